@@ -1,0 +1,49 @@
+"""Map what a discrete-time population model does across its whole parameter space."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxpop.version import __version__
+
+if TYPE_CHECKING:
+    from jaxpop import models, plot
+    from jaxpop.atlas.simulation import simulate
+    from jaxpop.atlas.sweeping import sweep
+    from jaxpop.definition import Model, model
+    from jaxpop.engine.measure import Measure
+    from jaxpop.regimes import Regime
+
+# Loaded on first use, so that the command line starts without JAX.
+_HOMES = {
+    "Measure": "engine.measure",
+    "Model": "definition",
+    "Regime": "regimes",
+    "model": "definition",
+    "simulate": "atlas.simulation",
+    "sweep": "atlas.sweeping",
+}
+_SUBPACKAGES = ("models", "plot")
+
+__all__ = [
+    "Measure",
+    "Model",
+    "Regime",
+    "__version__",
+    "model",
+    "models",
+    "plot",
+    "simulate",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"jaxpop.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxpop.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxpop' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

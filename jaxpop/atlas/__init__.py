@@ -1,0 +1,1 @@
+"""Grid, tiles, executor, store: from a one-cell program to a labelled dataset."""

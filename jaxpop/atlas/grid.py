@@ -1,0 +1,114 @@
+"""The axes of a sweep, cut into rectangular tiles."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxpop.checks import finite_array
+from jaxpop.engine.problem import Cell, Problem
+
+Region = tuple[slice, ...]
+
+
+class Grid:
+    """Holds the axes alone; cells are made a tile at a time."""
+
+    def __init__(self, over: Mapping[str, Any] | None) -> None:
+        if not isinstance(over, Mapping | None):
+            raise TypeError(
+                f"over must be a dict such as {{'r': np.linspace(2, 4, 100)}}, "
+                f"not {type(over).__name__}."
+            )
+        self.axes = {name: _axis(name, values) for name, values in (over or {}).items()}
+        self.names = tuple(self.axes)
+        self.shape = tuple(len(values) for values in self.axes.values())
+        self.size = math.prod(self.shape)
+
+    def bind(self, model: Any, **settings: Any) -> Problem:
+        """The problem that varies this grid's names, once their values are known to be valid."""
+        problem = Problem(model, self.names, **settings)
+        for name, values in self.axes.items():
+            if name in (settings.get("params") or {}):
+                raise ValueError(f"{name!r} is in both over and params; remove it from one.")
+            problem.check_values(name, values)
+        return problem
+
+    def tile_shape(self, cells: int) -> tuple[int, ...]:
+        """A near-cubic shape of at most `cells` cells."""
+        shape = [1] * len(self.shape)
+        while growable := [i for i, size in enumerate(self.shape) if shape[i] < size]:
+            axis = min(reversed(growable), key=lambda i: shape[i])
+            larger = min(2 * shape[axis], self.shape[axis])
+            if math.prod(shape) // shape[axis] * larger > cells:
+                break
+            shape[axis] = larger
+        return tuple(shape)
+
+    def tiles(self, tile: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Region]]:
+        """Each tile's position among the tiles, and its region of the grid."""
+        counts = [-(-size // side) for size, side in zip(self.shape, tile, strict=True)]
+        for position in itertools.product(*map(range, counts)):
+            sides = zip(position, tile, self.shape, strict=True)
+            yield position, tuple(slice(i * n, min((i + 1) * n, size)) for i, n, size in sides)
+
+    def cells(self, region: Region, problem: Problem) -> Cell:
+        """The cells of a region, in row-major order."""
+        shape = region_shape(region)
+        values = np.empty((*shape, len(shape)), problem.dtype)
+        stream = np.zeros(shape, np.uint64)
+        for i, (name, part) in enumerate(zip(self.names, region, strict=True)):
+            along = [-1 if axis == i else 1 for axis in range(len(shape))]
+            values[..., i] = self.axes[name][part].reshape(along)
+            if problem.model._takes_key:
+                stream += self._streams[name][part].reshape(along)
+        count = math.prod(shape)
+        return Cell(values.reshape(count, -1), stream.reshape(count, 1).view(np.uint32))
+
+    @cached_property
+    def _streams(self) -> dict[str, np.ndarray]:
+        return {name: _noise_streams(name, values) for name, values in self.axes.items()}
+
+    def describe(self) -> dict[str, str]:
+        """Each axis in a few words, with a digest that tells it from any other."""
+        return {
+            name: f"{len(values)} values from {values[0]:g} to {values[-1]:g} "
+            f"({hashlib.sha256(values.tobytes()).hexdigest()[:12]})"
+            for name, values in self.axes.items()
+        }
+
+
+def region_shape(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def _axis(name: str, values: Any) -> np.ndarray:
+    axis = finite_array(f"Axis {name!r}", values)
+    if axis.ndim != 1:
+        remedy = "give a 1-D array" if axis.ndim else "put a single value in params"
+        raise ValueError(f"Axis {name!r} has shape {axis.shape}; {remedy}.")
+    if not axis.size:
+        raise ValueError(f"Axis {name!r} is empty; give it at least one value.")
+    return axis
+
+
+def _noise_streams(name: str, values: np.ndarray) -> np.ndarray:
+    """A 64-bit label for each value, whatever else is on the axis. Repeats are replicates."""
+    order = np.argsort(values, kind="stable")
+    repeats = np.empty(len(values), np.uint64)
+    repeats[order] = np.arange(len(values)) - np.searchsorted(values[order], values[order])
+    salt = np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], np.uint64)
+    return _scrambled(_scrambled((values + 0.0).view(np.uint64) ^ salt) + repeats)
+
+
+def _scrambled(words: np.ndarray) -> np.ndarray:
+    """The SplitMix64 finaliser: a bijection in which every bit affects every other."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(31))

@@ -1,0 +1,110 @@
+"""The main job: measures over a grid."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.atlas.executor import Job, execute
+from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.layout import REGIME_FLAGS, Layout, Variable
+from jaxpop.checks import run_length
+from jaxpop.definition import Model
+from jaxpop.engine.measure import Measure
+from jaxpop.measures.survey import Survey
+
+TRANSIENT = 4000
+STEPS = 4000
+
+
+def sweep(
+    model: Model,
+    over: Mapping[str, Any] | None = None,
+    *,
+    params: Mapping[str, Any] | None = None,
+    x0: Any = None,
+    measures: Sequence[str | Measure] | None = None,
+    transient: int = TRANSIENT,
+    steps: int = STEPS,
+    exponents: int | None = None,
+    max_period: int = 64,
+    dtype: Any = "float64",
+    seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    tile: int | None = None,
+    threads: int | None = None,
+) -> xr.Dataset:
+    """Run the model in every cell of a grid, and say what it does there.
+
+    Args:
+        over: values for each axis, by name: a parameter, an entry of one (`"p[1]"`), or a state
+            (which varies the start). None gives one cell.
+        params: fixed values in place of the defaults, under the same names.
+        x0: the start, in place of the model's.
+        measures: any of `regime`, `period`, `lyapunov`, `kaplan_yorke`, `mean`, `minimum` and
+            `maximum` (all of them: `"default"`), and `Measure` objects of your own.
+        transient: steps to discard.
+        steps: steps to measure.
+        exponents: how many leading exponents; by default all, or 8 for states of over 32 entries.
+        max_period: the longest cycle looked for.
+        dtype: `"float64"` or `"float32"`.
+        seed: with a cell's coordinates, fixes its noise.
+        store: a folder to stream the result to. Repeating the call resumes it.
+        overwrite: replace what the store holds.
+        progress: show a progress bar.
+        tile: cells per unit of work and per chunk of a new store. It does not affect the result.
+        threads: host threads; by default one per core. They do not affect the result.
+
+    Returns:
+        A Dataset with a dimension per axis. With `store`, it reads lazily from there.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.logistic(), {"r": [2.8, 3.2, 3.5, 3.9]})
+        >>> atlas.period.values.tolist()
+        [1, 2, 4, 0]
+    """
+    grid = Grid(over)
+    transient, steps = run_length(transient, steps)
+    problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
+    survey = Survey(problem, measures, exponents, max_period)
+    settings = {
+        "analysis": "sweep",
+        **problem.describe(),
+        "transient": transient,
+        "steps": steps,
+        **survey.describe(),
+    }
+    labels = {"state": model.state, "exponent": np.arange(survey.exponents)}
+    layout = Layout(grid, survey_variables(survey), labels, settings)
+    job = Job(survey, survey.shared(transient, steps), layout)
+    return execute(
+        job, store=store, overwrite=overwrite, progress=progress, tile=tile, threads=threads
+    )
+
+
+def survey_variables(survey: Survey) -> dict[str, Variable]:
+    real = survey.problem.dtype
+    state, exponent = {"state": survey.problem.size}, {"exponent": survey.exponents}
+    built_in = {
+        "regime": Variable(np.int8, "long-run regime", attrs=REGIME_FLAGS),
+        "period": Variable(np.int16, "minimal period (0: none)"),
+        "lyapunov": Variable(real, "Lyapunov exponent, natural log per step", exponent),
+        "lyapunov_error": Variable(real, "standard error of the Lyapunov exponent", exponent),
+        "kaplan_yorke": Variable(real, "Kaplan-Yorke dimension"),
+        "mean": Variable(real, "mean over the measured steps", state),
+        "minimum": Variable(real, "minimum over the measured steps", state),
+        "maximum": Variable(real, "maximum over the measured steps", state),
+    }
+    variables = {name: built_in[name] for name in survey.variables}
+    for measure in survey.own:
+        value = survey.own_shapes[measure.name]
+        sizes = dict(zip(measure.dims, value.shape, strict=True))
+        variables[measure.name] = Variable(value.dtype, measure.name, sizes)
+    return variables

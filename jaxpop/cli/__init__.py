@@ -1,0 +1,53 @@
+"""The `jaxpop` command. Commands import the engine only when they run, so `--help` is quick."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from jaxpop.cli import atlases, catalogue
+from jaxpop.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (atlases.atlas, atlases.plot, atlases.info, catalogue.models):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxpop {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Map what a discrete-time population model does across its parameter space."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    os.environ["MPLBACKEND"] = "agg"
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="jaxpop")
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        if os.environ.get("JAXPOP_TRACEBACK"):
+            raise
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,159 @@
+"""Models, axes and values as they are typed."""
+
+from __future__ import annotations
+
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import numpy as np
+import typer
+
+from jaxpop.checks import unknown, whole_number
+
+if TYPE_CHECKING:
+    from jaxpop.definition import Model
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A name from `jaxpop models`, or FILE.py:NAME.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[NAME=VALUE]...",
+        help="Axes (r=2:60:1000, or r=1:100:500:log) and fixed values (b=0.2, p=0.5,0.8).",
+        show_default=False,
+    ),
+]
+Start = Annotated[str | None, typer.Option("--x0", help="The start, such as 1,0.5.")]
+Transient = Annotated[int | None, typer.Option(help="Steps to discard.")]
+Steps = Annotated[int | None, typer.Option(help="Steps to measure.")]
+Dtype = Annotated[str | None, typer.Option(help="float64 (default) or float32.")]
+Seed = Annotated[int | None, typer.Option(help="Seed of a stochastic model's noise.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what the store holds.")]
+
+LONGEST_AXIS = 10**8
+
+
+class Request(NamedTuple):
+    model: Model
+    over: dict[str, np.ndarray]
+    params: dict[str, Any]
+
+
+def request(name: str, assignments: Sequence[str] | None, *, default_axes: bool = True) -> Request:
+    """The model with its axes and fixed values. With no axes given, the catalogue's are used."""
+    texts = split_assignments(assignments)
+    over = {key: _axis(key, text) for key, text in texts.items() if ":" in text}
+    params = {key: value(text) for key, text in texts.items() if key not in over}
+    model = load_model(name, params)
+    if not over and default_axes:
+        suggested = split_assignments(model._about.axes if model._about else ())
+        over = {key: _axis(key, text) for key, text in suggested.items() if key not in params}
+        if not over:
+            example = next(iter(model.params), model.state[0])
+            raise ValueError(f"No axis was given; add one, such as {example}=0.1:1:500.")
+    return Request(model, over, params)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were typed, so that the library's defaults hold for the rest."""
+    if options.get("x0") is not None:
+        options["x0"] = value(options["x0"])
+    return {name: option for name, option in options.items() if option is not None}
+
+
+def split_assignments(assignments: Sequence[str] | None) -> dict[str, str]:
+    texts: dict[str, str] = {}
+    for assignment in assignments or ():
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (name and equals and text):
+            raise ValueError(
+                f"Cannot read {assignment!r}; write NAME=VALUE or NAME=LOW:HIGH:COUNT."
+            )
+        if name in texts:
+            raise ValueError(f"{name} is given twice; keep one.")
+        texts[name] = text
+    return texts
+
+
+def value(text: str) -> Any:
+    """A number, a list (commas), a matrix (rows between semicolons), a truth value or a word."""
+    for separator in ";,":
+        if separator in text:
+            return [value(part) for part in text.strip("[]() ").split(separator) if part.strip()]
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return {"true": True, "false": False}.get(text.lower(), text.strip())
+
+
+def _axis(name: str, text: str) -> np.ndarray:
+    parts = text.split(":")
+    logarithmic = parts[-1].lower() == "log"
+    try:
+        low, high, count = map(float, parts[:-1] if logarithmic else parts)
+    except ValueError:
+        raise ValueError(
+            f"Cannot read {name}={text}; write {name}=LOW:HIGH:COUNT, with :log for log spacing."
+        ) from None
+    size = whole_number(
+        f"The count of axis {name}", value(parts[2]) if count else 0, 1, LONGEST_AXIS
+    )
+    if not np.isfinite([low, high]).all() or (logarithmic and min(low, high) <= 0):
+        kind = "positive" if logarithmic else "finite"
+        raise ValueError(f"The ends of {name}={text} must be {kind} numbers.")
+    return (np.geomspace if logarithmic else np.linspace)(low, high, size)
+
+
+def load_model(name: str, values: dict[str, Any]) -> Model:
+    """Values that name a factory's structure, such as k=3, are taken out of `values`."""
+    from jaxpop.definition import Model
+    from jaxpop.models.entry import CATALOGUE
+
+    if ".py:" in name or name.endswith(".py"):
+        found = _from_file(name)
+    elif name in CATALOGUE:
+        found = CATALOGUE[name]
+    else:
+        raise unknown("model", name, sorted(CATALOGUE))
+    if not isinstance(found, Model) and callable(found):
+        arguments = inspect.signature(found).parameters
+        structure = {key: values.pop(key) for key in list(values) if key in arguments}
+        if all(a.default is not a.empty or key in structure for key, a in arguments.items()):
+            found = found(**structure)
+    if not isinstance(found, Model):
+        raise TypeError(f"{name} is not a model; decorate the step with @jp.model(x0=...).")
+    return found
+
+
+def _from_file(name: str) -> Any:
+    from jaxpop.definition import Model
+
+    file, _, attribute = (name + ":" if name.endswith(".py") else name).rpartition(":")
+    path = Path(file).expanduser().resolve()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {file}; check the path.")
+    spec: Any = importlib.util.spec_from_file_location(f"jaxpop_user_{path.stem}", path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))  # as when the file is run, its neighbours import
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
+        place = f", line {lines[-1]}" if lines else ""
+        raise ValueError(f"{file}{place} failed: {type(error).__name__}: {error}") from error
+    models = [key for key, item in vars(module).items() if isinstance(item, Model)]
+    if not attribute and len(models) == 1:
+        attribute = models[0]
+    if not hasattr(module, attribute):
+        raise unknown("model", attribute, models, file)
+    return getattr(module, attribute)

@@ -1,0 +1,147 @@
+"""`jaxpop atlas`, `jaxpop plot` and `jaxpop info`."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from jaxpop.checks import finite_array, unknown
+from jaxpop.cli import arguments as typed
+from jaxpop.cli.output import check_picture, picture_beside, print_table, save
+from jaxpop.regimes import Regime
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Store = Annotated[Path, typer.Argument(metavar="STORE", help="A folder written by a sweep.")]
+
+
+def atlas(
+    model: typed.ModelName,
+    assignments: typed.Assignments = None,
+    output: Annotated[Path, typer.Option("-o", "--output", help="The store.")] = Path("atlas.zarr"),
+    x0: typed.Start = None,
+    transient: typed.Transient = None,
+    steps: typed.Steps = None,
+    exponents: Annotated[int | None, typer.Option(help="How many leading exponents.")] = None,
+    max_period: Annotated[int | None, typer.Option(help="Longest cycle sought (64).")] = None,
+    measures: Annotated[str | None, typer.Option(help="Such as lyapunov,mean.")] = None,
+    dtype: typed.Dtype = None,
+    seed: typed.Seed = None,
+    threads: Annotated[int | None, typer.Option(help="By default, one per core.")] = None,
+    overwrite: typed.Overwrite = False,
+) -> None:
+    """Sweep a model over a grid into a store, and draw it. Run it again to resume."""
+    from jaxpop.atlas.sweeping import sweep
+
+    asked = typed.request(model, assignments)
+    options = typed.given(
+        x0=x0,
+        transient=transient,
+        steps=steps,
+        exponents=exponents,
+        max_period=max_period,
+        measures=measures and [name.strip() for name in measures.split(",")],
+        dtype=dtype,
+        seed=seed,
+        threads=threads,
+    )
+    with resumable():
+        data = sweep(
+            asked.model,
+            asked.over,
+            params=asked.params,
+            store=output,
+            overwrite=overwrite,
+            progress=True,
+            **options,
+        )
+    print_shares(data)
+    print(f"Wrote {output}")
+    if {"regime", "lyapunov", "kaplan_yorke"} & set(data):
+        _draw(data, picture_beside(output), {})
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Stopped; run the same command to resume.", file=sys.stderr)
+        raise typer.Exit(130) from None
+
+
+def plot(
+    store: Store,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[AXIS=VALUE]...", help="Where to slice.", show_default=False),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="A .png, .pdf or .svg file.")
+    ] = None,
+    dpi: Annotated[int, typer.Option(min=20, max=1200)] = 200,
+) -> None:
+    """Draw a store, finished or not."""
+    from jaxpop.atlas.store_format import open_store
+
+    picture = check_picture(output or picture_beside(store))
+    _draw(open_store(store), picture, typed.split_assignments(assignments), dpi)
+
+
+def _draw(data: xr.Dataset, picture: Path, slices: dict[str, str], dpi: int = 200) -> None:
+    from jaxpop import plot
+
+    axes = list(json.loads(data.attrs["axes"]))
+    for name, text in slices.items():
+        if name not in axes:
+            raise unknown("axis", name, axes)
+        at = finite_array(f"The slice {name}={text}", typed.value(text))
+        data = data.isel({name: int(np.abs(data[name].values - at).argmin())})
+    for name in [name for name in axes if data.sizes.get(name, 1) > 1][2:]:
+        data = data.isel({name: data.sizes[name] // 2})
+        print(f"Drawing the slice {name}={data[name].item():g}; `jaxpop plot` takes another.")
+    save(plot.atlas(data), picture, dpi)
+
+
+def info(store: Store) -> None:
+    """Say what a store holds and how far it has got."""
+    from jaxpop.atlas.store_format import finished_tiles, open_store
+
+    data = open_store(store)
+    attributes: dict[str, Any] = dict(data.attrs)
+    axes = json.loads(attributes.pop("axes"))
+    total = math.prod(data.sizes[name] for name in axes)
+    done = finished_tiles(store.expanduser(), data)[2]
+    rows = [(f"axis {name}", text.rpartition(" (")[0]) for name, text in axes.items()]
+    rows += [
+        (name, text if len(str(text)) < 200 else f"{text[:197]}...")
+        for name, text in attributes.items()
+    ]
+    rows.append(("variables", ", ".join(map(str, data.data_vars))))
+    rows.append(("computed", f"{done:,} of {total:,} cells ({done / total:.1%})"))
+    print_table(rows)
+    print()
+    print_shares(data)
+
+
+def print_shares(data: xr.Dataset) -> None:
+    if "regime" not in data:
+        return
+    regime = data.regime if data.regime.ndim else data.regime.expand_dims("cell")
+    chunk = regime.encoding.get("chunks") or (1,)
+    rows = max(2**23 * len(regime) // regime.size // chunk[0], 1) * chunk[0]
+    counts = sum(
+        np.bincount(regime[first : first + rows].values.ravel(), minlength=len(Regime))
+        for first in range(0, len(regime), rows)
+    )
+    shares = zip(Regime, np.asarray(counts) / regime.size, strict=True)
+    print_table((label.name.lower(), f"{share:7.2%}") for label, share in shares if share)

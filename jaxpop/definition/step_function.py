@@ -1,0 +1,215 @@
+"""A step function with its start, names and parameters."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.checks import finite_array, unknown
+from jaxpop.definition.interval import Interval
+
+
+@dataclass(frozen=True)
+class About:
+    """What the catalogue says about a model. `axes` are in the command line's notation."""
+
+    title: str
+    equations: str
+    source: str
+    meanings: Mapping[str, str]
+    axes: tuple[str, ...]
+    closed_forms: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A discrete-time model. Make one with `jp.model`; call it as `model(x, **params)`.
+
+    Attributes:
+        name: used in results and messages.
+        x0: the default start.
+        state: a name for each entry of the state.
+        params: each parameter's default.
+        ranges: the valid range of the parameters that have one.
+        nonnegative: whether a negative entry makes an orbit infeasible.
+    """
+
+    _step: Callable[..., Any]
+    name: str
+    x0: np.ndarray
+    state: tuple[str, ...]
+    params: Mapping[str, Any]
+    ranges: Mapping[str, Interval]
+    nonnegative: bool
+    _takes_time: bool
+    _takes_key: bool
+    _about: About | None = None
+
+    def __call__(self, x: Any, **params: Any) -> jax.Array:
+        """The next state, as an array."""
+        x = jnp.asarray(x)
+        if not jnp.issubdtype(x.dtype, jnp.inexact):
+            x = x.astype(float)
+        for name in params.keys() - self.params.keys():
+            if not (name == "t" and self._takes_time or name == "key" and self._takes_key):
+                raise unknown("parameter", name, self.params, self.name)
+        arguments = {**({"t": 0} if self._takes_time else {}), **self.params, **params}
+        for name, value in arguments.items():
+            if isinstance(value, np.ndarray | list | tuple) and is_numeric(self.params.get(name)):
+                arguments[name] = jnp.asarray(value)
+        return self._as_state(self._step(jnp.atleast_1d(x), **arguments), x)
+
+    def _as_state(self, result: Any, x: jax.Array) -> jax.Array:
+        size = len(self.state)
+        remedy = f"return one value per entry of the state ({size}), or correct x0"
+        if result is None:
+            raise ValueError(f"The step of {self.name} returned nothing; {remedy}.")
+        if isinstance(result, tuple | list):
+            if not result or any(jnp.size(entry) != 1 for entry in result):
+                shapes = [jnp.shape(entry) for entry in result]
+                raise ValueError(f"The step of {self.name} returned shapes {shapes}; {remedy}.")
+            result = jnp.stack([jnp.reshape(entry, ()) for entry in result])
+        result = jnp.asarray(result)
+        if result.shape != (size,) and not (size == 1 and result.shape == ()):
+            raise ValueError(f"The step of {self.name} returned shape {result.shape}; {remedy}.")
+        if jnp.iscomplexobj(result) and not jnp.iscomplexobj(x):
+            raise ValueError(
+                f"The step of {self.name} returned complex numbers; "
+                "make the real and imaginary parts separate entries of the state."
+            )
+        return result.astype(x.dtype).reshape(() if x.ndim == 0 else (size,))
+
+    def _check_range(self, name: str, values: Any, label: str | None = None) -> None:
+        inside = self.ranges.get(name, Interval()).contains(values)
+        if not inside.all():
+            raise ValueError(
+                f"{label or name} = {np.asarray(values)[~inside].flat[0]:g} is outside its valid "
+                f"range {self.ranges[name]} in {self.name}; choose values inside it."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = {k: dict(v) if isinstance(v, Mapping) else v for k, v in vars(self).items()}
+        return Model, tuple(fields.values())
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {len(self.state)} states; {', '.join(self.params)}>"
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether a default makes a parameter that can vary, and not a switch such as a string."""
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and all(map(is_numeric, value))
+    if isinstance(value, numbers.Real):
+        return not isinstance(value, bool)
+    return hasattr(value, "dtype") and np.asarray(value).dtype.kind in "iuf"
+
+
+@overload
+def model(step: Callable[..., Any], /, *, x0: Any, **options: Any) -> Model: ...
+@overload
+def model(*, x0: Any, **options: Any) -> Callable[[Callable[..., Any]], Model]: ...
+def model(  # type: ignore[misc]
+    step: Callable[..., Any] | None = None,
+    /,
+    *,
+    x0: Any = None,
+    state: Sequence[str] | None = None,
+    nonnegative: bool = False,
+    name: str | None = None,
+    params: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, Any] | None = None,
+) -> Any:
+    """Make a model of a step function, as a decorator or a call.
+
+    The step is a pure function of a 1-D state and keyword parameters with defaults. It returns an
+    array, a sequence of scalars, or a scalar if the state has one entry. A keyword `t` receives the
+    step index, and a keyword `key` a PRNG key that differs for each cell and step.
+
+    Args:
+        x0: the default start.
+        state: a name for each entry; by default `x` alone, or `x[0]`, `x[1]`, ...
+        nonnegative: label an orbit `infeasible` once an entry is negative.
+        name: by default the function's.
+        params: defaults to use in place of the function's, or for its `**kwargs`.
+        ranges: valid ranges by parameter, as `(low, high)` or text such as `"[0, 1)"`.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> @jp.model(x0=0.25)
+        ... def logistic(x, r=3.0):
+        ...     return r * x * (1 - x)
+        >>> float(logistic(0.5, r=2.0))
+        0.5
+    """
+    if x0 is None:
+        raise ValueError("A model needs a start; write jp.model(x0=(1.0, 1.0)), with your values.")
+    if step is None:
+        options = dict(state=state, nonnegative=nonnegative, name=name, params=params)
+        return lambda step: model(step, x0=x0, ranges=ranges, **options)
+    if isinstance(step, Model):
+        params, ranges = {**step.params, **(params or {})}, {**step.ranges, **(ranges or {})}
+        name, step = name or step.name, step._step
+    if not callable(step):
+        raise TypeError(f"jp.model takes a step function, not {type(step).__name__}.")
+
+    name = name or str(getattr(step, "__name__", "model")).strip("<>")
+    start = np.atleast_1d(finite_array("x0", x0))
+    if start.ndim != 1 or not start.size:
+        raise ValueError(f"x0 has shape {start.shape}; give a flat sequence with an entry or more.")
+    start.flags.writeable = False
+    defaults, keywords = _parameters(step, name, dict(params or {}))
+    names = _state_names(state, len(start))
+    for key in ranges or {}:
+        if key not in defaults:
+            raise unknown("parameter", key, defaults, name)
+    intervals = {key: Interval.parse(value) for key, value in (ranges or {}).items()}
+    return Model(
+        step,
+        name,
+        start,
+        names,
+        MappingProxyType(defaults),
+        MappingProxyType(intervals),
+        bool(nonnegative),
+        "t" in keywords,
+        "key" in keywords,
+    )
+
+
+def _parameters(
+    step: Callable[..., Any], name: str, given: dict[str, Any]
+) -> tuple[dict[str, Any], set[str]]:
+    """The parameters' defaults, and the names of all keywords."""
+    arguments = list(inspect.signature(step).parameters.values())
+    if not arguments:
+        raise ValueError(f"The step of {name} takes no arguments; its first must be the state.")
+    named = [a for a in arguments[1:] if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+    defaults = {a.name: a.default for a in named if a.name not in ("t", "key")}
+    if not any(a.kind is a.VAR_KEYWORD for a in arguments):
+        for key in given.keys() - defaults.keys():
+            raise unknown("parameter", key, defaults, name)
+    defaults |= given
+    for key, value in defaults.items():
+        if value is inspect.Parameter.empty:
+            raise ValueError(f"Parameter {key!r} of {name} has no default; write {key}=<value>.")
+    return defaults, {a.name for a in named}
+
+
+def _state_names(state: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    if state is None:
+        return ("x",) if size == 1 else tuple(f"x[{i}]" for i in range(size))
+    names = (state,) if isinstance(state, str) else tuple(map(str, state))
+    if len(names) != size or len(set(names)) != size:
+        raise ValueError(
+            f"x0 has {size} entries but state has {len(set(names))} distinct names; "
+            "give one name per entry."
+        )
+    return names

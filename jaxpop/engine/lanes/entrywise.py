@@ -1,0 +1,300 @@
+"""JAX's primitives written out entry by entry, with known zeros and ones folded away."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Primitive
+
+from jaxpop.engine.lanes.values import Entry, Value, entries_of, from_entries, is_known
+
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
+    is_finite le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pow rem
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
+    square stop_gradient sub tan tanh xor""".split()
+)
+
+_ON_KNOWN: dict[str, Callable[..., Any]] = {
+    "abs": abs,
+    "add": operator.add,
+    "add_any": operator.add,
+    "and": operator.and_,
+    "convert_element_type": lambda entry: entry,
+    "eq": operator.eq,
+    "ge": operator.ge,
+    "gt": operator.gt,
+    "le": operator.le,
+    "lt": operator.lt,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": operator.mul,
+    "ne": operator.ne,
+    "neg": operator.neg,
+    "not": operator.invert,
+    "or": operator.or_,
+    "sub": operator.sub,
+}
+
+_COMBINERS = {
+    "reduce_sum": lax.add_p,
+    "reduce_prod": lax.mul_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
+    "cumsum": lax.add_p,
+    "cumprod": lax.mul_p,
+    "scatter-add": lax.add_p,
+    "scatter-mul": lax.mul_p,
+}
+_BINARY: dict[Primitive, Callable[[Any, Any], Any]] = {
+    lax.add_p: lax.add,
+    lax.mul_p: lax.mul,
+    lax.max_p: lax.max,
+    lax.min_p: lax.min,
+    lax.and_p: lax.bitwise_and,
+    lax.or_p: lax.bitwise_or,
+}
+
+
+class TooManyOperations(Exception):
+    """Written out, the program would take too long to compile."""
+
+
+def _broadcast_in_dim(a: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
+
+
+def _reshape(a: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> Any:
+    return (a if dimensions is None else a.transpose(dimensions)).reshape(new_sizes)
+
+
+# Primitives that only move entries, as NumPy functions to apply to the entries' positions.
+MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast_in_dim,
+    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
+    "reshape": _reshape,
+    "rev": lambda a, dimensions: np.flip(a, tuple(dimensions)),
+    "slice": _slice,
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda a, dimensions: np.squeeze(a, tuple(dimensions)),
+    "stack": lambda *arrays, axis: np.stack(arrays, axis),
+    "tile": lambda a, reps: np.tile(a, reps),
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
+}
+# The same for those that JAX itself is asked to evaluate, with the operands that hold entries.
+_INDEXED_MOVES = {
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "gather": (0,),
+    "pad": (0, 1),
+    "scatter": (0, 2),
+}
+
+
+def _equals(entry: Entry, number: int) -> bool:
+    return is_known(entry) and bool(entry == number)
+
+
+def _positions(shape: Sequence[int], start: int = 0) -> np.ndarray:
+    return np.arange(start, start + math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _folded(name: str, operands: Sequence[Entry]) -> Entry | None:
+    """The result, where an identity gives it without arithmetic."""
+    if name == "select_n" and is_known(operands[0]):
+        return operands[1 + int(operands[0])]
+    if name == "select_n" and all(_equals(case, 0) for case in operands[1:]):
+        return operands[1]
+    if len(operands) != 2:
+        return None
+    left, right = operands
+    if name == "sub" and _equals(right, 0) or name == "div" and _equals(right, 1):
+        return left
+    if name == "div" and _equals(left, 0):
+        return left
+    for one, other in ((left, right), (right, left)):
+        if name in ("add", "add_any", "or") and _equals(one, 0):
+            return other
+        if name in ("mul", "and") and _equals(one, 0):
+            return one
+        if name == "mul" and _equals(one, 1):
+            return other
+    return None
+
+
+class Entrywise:
+    """Evaluates equations on split arrays, spending at most `budget` operations."""
+
+    def __init__(self, budget: int) -> None:
+        self.budget = budget
+
+    def evaluate(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
+        """The equation's results, or None if it has no entrywise form."""
+        name = eqn.primitive.name
+        if name in MOVES:
+            return self._move(eqn, inputs, range(len(inputs)))
+        if name in _INDEXED_MOVES:
+            return self._move(eqn, inputs, _INDEXED_MOVES[name])
+        if name in ELEMENTWISE:
+            entries = self._elementwise(eqn, inputs)
+        elif name == "dot_general":
+            entries = self._dot(eqn, *inputs)
+        elif name.startswith("scatter") and name in _COMBINERS:
+            entries = self._scatter(eqn, *inputs)
+        elif name in _COMBINERS:
+            entries = (self._accumulate if name.startswith("cum") else self._reduce)(eqn, *inputs)
+        else:
+            entries = None
+        result: Any = eqn.outvars[0].aval
+        return None if entries is None else [from_entries(result.shape, entries, result.dtype)]
+
+    def _apply(
+        self, name: str, emit: Callable[..., Entry], operands: Sequence[Entry], dtype: Any
+    ) -> Entry:
+        if name in _ON_KNOWN and all(map(is_known, operands)):
+            with np.errstate(all="ignore"):
+                return np.asarray(_ON_KNOWN[name](*operands)).astype(dtype)[()]
+        folded = _folded(name, operands)
+        if folded is not None and folded.dtype == dtype:
+            return folded
+        self.budget -= 1
+        if self.budget < 0:
+            raise TooManyOperations
+        if name in ("select_n", "clamp"):
+            lanes = max(operand.shape for operand in operands)
+            operands = [a if a.shape == lanes else lax.broadcast(a, lanes) for a in operands]
+        return emit(*operands)
+
+    def _combine(self, primitive: Primitive, left: Entry, right: Entry) -> Entry:
+        return self._apply(primitive.name, _BINARY[primitive], (left, right), left.dtype)
+
+    def _elementwise(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Entry] | None:
+        result: Any = eqn.outvars[0].aval
+        name = eqn.primitive.name
+        source: Any = eqn.invars[0].aval
+        if name == "bitcast_convert_type" and source.shape != result.shape:
+            return None
+        columns = []
+        for value in inputs:
+            entries = entries_of(value)
+            positions = np.broadcast_to(_positions(value.shape), result.shape)
+            columns.append([entries[i] for i in positions.flat])
+        emit = functools.partial(eqn.primitive.bind, **eqn.params)
+        return [self._apply(name, emit, row, result.dtype) for row in zip(*columns, strict=True)]
+
+    def _move(
+        self, eqn: JaxprEqn, inputs: list[Value], carriers: Sequence[int]
+    ) -> list[Value] | None:
+        if not all(is_known(value) for i, value in enumerate(inputs) if i not in carriers):
+            return None
+        pool: list[Entry] = []
+        arguments: list[Any] = list(inputs)
+        for i in carriers:
+            arguments[i] = _positions(inputs[i].shape, len(pool))
+            pool += entries_of(inputs[i])
+        if eqn.primitive.name in MOVES:
+            moved = MOVES[eqn.primitive.name](*arguments, **eqn.params)
+        else:
+            moved = _evaluate_now(eqn, arguments)
+            if (moved < 0).any():
+                return None
+        dtype = getattr(eqn.outvars[0].aval, "dtype", None)
+        return [
+            from_entries(np.shape(part), [pool[i] for i in np.ravel(part)], dtype)
+            for part in (moved if eqn.primitive.multiple_results else [moved])
+        ]
+
+    def _scatter(
+        self, eqn: JaxprEqn, target: Value, indices: Value, updates: Value
+    ) -> list[Entry] | None:
+        if not is_known(indices):
+            return None
+        entries, changes = list(entries_of(target)), entries_of(updates)
+        with jax.ensure_compile_time_eval():
+            landed = lax.scatter(
+                np.full(target.shape, -1, np.int32),
+                indices,  # type: ignore[arg-type]
+                _positions(updates.shape),
+                eqn.params["dimension_numbers"],
+                mode=eqn.params["mode"],
+            )
+        sources = np.asarray(landed).ravel()
+        if (sources >= 0).sum() != len(changes):  # repeated or dropped indices
+            return None
+        combiner = _COMBINERS[eqn.primitive.name]
+        for i in np.flatnonzero(sources >= 0):
+            entries[i] = self._combine(combiner, entries[i], changes[sources[i]])
+        return entries
+
+    def _reduce(self, eqn: JaxprEqn, value: Value) -> list[Entry] | None:
+        entries, axes = entries_of(value), tuple(eqn.params["axes"])
+        if not entries:
+            return None
+        rows = _grouped(value.shape, (), axes)[0]
+        combine = functools.partial(self._combine, _COMBINERS[eqn.primitive.name])
+        return [functools.reduce(combine, [entries[i] for i in row]) for row in rows]
+
+    def _accumulate(self, eqn: JaxprEqn, value: Value) -> list[Entry]:
+        entries = list(entries_of(value))
+        combiner = _COMBINERS[eqn.primitive.name]
+        for row in _grouped(value.shape, (), (eqn.params["axis"],))[0]:
+            order = row[::-1] if eqn.params["reverse"] else row
+            for before, here in zip(order, order[1:], strict=False):
+                entries[here] = self._combine(combiner, entries[before], entries[here])
+        return entries
+
+    def _dot(self, eqn: JaxprEqn, left: Value, right: Value) -> list[Entry] | None:
+        dtypes = {getattr(var.aval, "dtype", None) for var in (*eqn.invars, *eqn.outvars)}
+        a, b = entries_of(left), entries_of(right)
+        if len(dtypes) > 1 or not a or not b or a[0].dtype == bool:
+            return None
+        summed, batched = eqn.params["dimension_numbers"]
+        add = functools.partial(self._combine, lax.add_p)
+        return [
+            functools.reduce(
+                add,
+                [self._combine(lax.mul_p, a[i], b[j]) for i, j in zip(row, column, strict=True)],
+            )
+            for rows, columns in zip(
+                _grouped(left.shape, batched[0], summed[0]),
+                _grouped(right.shape, batched[1], summed[1]),
+                strict=True,
+            )
+            for row in rows
+            for column in columns
+        ]
+
+
+def _grouped(shape: Sequence[int], first: Sequence[int], last: Sequence[int]) -> np.ndarray:
+    """Entry positions on three axes: those in `first`, the rest, those in `last`."""
+    rest = [axis for axis in range(len(shape)) if axis not in (*first, *last)]
+    sizes = [math.prod(shape[axis] for axis in group) for group in (first, rest, last)]
+    return _positions(shape).transpose([*first, *rest, *last]).reshape(sizes)
+
+
+def _evaluate_now(eqn: JaxprEqn, arguments: list[Any]) -> np.ndarray:
+    params = dict(eqn.params)
+    if "fill_value" in params:
+        params["fill_value"] = -1
+    with jax.ensure_compile_time_eval():
+        if eqn.primitive.name == "scatter":  # its parameters name the operand's dtype
+            target, indices, updates = arguments
+            numbers, mode = params["dimension_numbers"], params["mode"]
+            return np.asarray(lax.scatter(target, indices, updates, numbers, mode=mode))
+        return np.asarray(eqn.primitive.bind(*arguments, **params))

@@ -1,0 +1,123 @@
+"""Dense linear algebra for one cell, in operations that every device has."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.loops import repeat
+
+SMALL = 5  # up to this size, loops over rows are written out
+
+
+def rounding(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
+    """Fixed orthonormal rows that lie in no subspace a model is likely to leave invariant."""
+    random = np.random.RandomState(1).uniform(0.5, 1.5, (count, size))
+    return np.linalg.qr(random.T)[0].T.astype(dtype)
+
+
+def _over_rows(count: int, body: Any, carry: Any) -> Any:
+    return repeat(count, body, carry, block=count if count <= SMALL else 1)
+
+
+def _take(array: Array, index: Any, axis: int) -> Array:
+    return jax.lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def _eliminate(system: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting of n rows: the reduced rows and log |det|."""
+    size = system.shape[0]
+    rows = jnp.arange(size)
+
+    def clear_column(j: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        system, used, log_determinant = carry
+        column = _take(system, j, 1)
+        weight = jnp.where(used, -1, jnp.abs(column))
+        largest = weight.max()
+        chosen = rows == jnp.where(weight == largest, rows, size).min()
+        pivot_row = jnp.where(chosen[:, None], system, 0).sum(0)
+        pivot = _take(pivot_row, j, 0)
+        pivot_row = pivot_row / jnp.where(pivot == 0, 1, pivot)
+        reduced = system - column[:, None] * pivot_row[None, :]
+        # What is left of a cancellation is rounding error, and would hide a singular matrix.
+        reduced = jnp.where(jnp.abs(reduced) <= 8 * rounding(system) * jnp.abs(system), 0, reduced)
+        system = jnp.where(chosen[:, None], pivot_row[None, :], reduced)
+        return system, used | chosen, log_determinant + jnp.log(largest)
+
+    start = (system, jnp.zeros(size, bool), jnp.zeros((), system.dtype))
+    system, _, log_determinant = _over_rows(size, clear_column, start)
+    return system, log_determinant
+
+
+def log_abs_determinant(matrix: Array) -> Array:
+    return _eliminate(matrix)[1]
+
+
+def solve(matrix: Array, right_side: Array) -> Array:
+    """The solution of one linear system; not finite if the matrix is singular."""
+    if len(right_side) > SMALL:
+        return jnp.linalg.solve(matrix, right_side)
+    system, log_determinant = _eliminate(jnp.concatenate([matrix, right_side[:, None]], 1))
+    solution = system[:, -1] @ system[:, :-1]  # the left part is now a permutation
+    return jnp.where(log_determinant > -jnp.inf, solution, jnp.nan)
+
+
+def orthonormalise(vectors: Array) -> tuple[Array, Array, Array]:
+    """Modified Gram-Schmidt on rows: new rows, their lengths, and which were lost in rounding.
+
+    A lost row is replaced by a generic one, and its length by the rounding level.
+    """
+    count, size = vectors.shape
+    rows = jnp.arange(count)
+    magnitude = jnp.abs(vectors).max()
+    vectors = vectors / jnp.where(magnitude > 0, magnitude, 1)  # keeps squares in range
+    floor = 64 * rounding(vectors)
+    spare = jnp.asarray(generic_vectors(count, size, vectors.dtype))
+
+    def project_out(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        vectors, lengths = carry
+        row = _take(vectors, j, 0)
+        length = jnp.sqrt((row * row).sum())
+        unit = jnp.where(length <= floor, _take(spare, j, 0), row * (1 / length))
+        overlap = jnp.where(rows > j, (vectors * unit[None, :]).sum(1), 0)
+        vectors = vectors - overlap[:, None] * unit[None, :]
+        vectors = jnp.where((rows == j)[:, None], unit[None, :], vectors)
+        return vectors, jnp.where(rows == j, length, lengths)
+
+    vectors, lengths = _over_rows(count, project_out, (vectors, jnp.zeros(count, vectors.dtype)))
+    return vectors, jnp.maximum(lengths, floor) * magnitude, lengths <= floor
+
+
+def log_spectral_radius(matrix: Array, wanted: Any = True) -> Array:
+    """log of the largest eigenvalue modulus, by repeated squaring.
+
+    Good to about 1e-9 near zero (float64) and to a few percent far from it, which is what a
+    verdict on stability needs. General eigensolvers run on the host alone.
+    """
+
+    def normalised(matrix: Array) -> tuple[Array, Array]:
+        norm = jnp.abs(matrix).max()
+        return matrix / jnp.where(norm > 0, norm, 1), jnp.log(norm)
+
+    def undecided(carry: tuple[Array, Array, Array]) -> Array:
+        _, log_norm, power = carry
+        return wanted & (power < 2.0**36) & (jnp.abs(log_norm) < 2000)
+
+    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, log_norm, power = carry
+        matrix, gained = normalised(matrix @ matrix)
+        return matrix, 2 * log_norm + gained, 2 * power
+
+    start = (*normalised(matrix), jnp.ones((), matrix.dtype))
+    _, log_norm, power = jax.lax.while_loop(undecided, square, start)
+    return log_norm / power

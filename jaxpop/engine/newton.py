@@ -1,0 +1,82 @@
+"""Newton's method for equilibria and cycles."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.engine.linalg import rounding, solve
+from jaxpop.engine.loops import choose, repeat
+from jaxpop.engine.system import System
+
+
+class CyclePoint(NamedTuple):
+    """A point of a cycle. The monodromy matrix and the residual are in units of the scale."""
+
+    x: Array
+    monodromy: Array
+    residual: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.residual <= rounding(self.x) ** (2 / 3)
+
+
+def around_cycle(
+    system: System, x: Array, t: Any, period: Any, scale: Array
+) -> tuple[Array, Array]:
+    """The state `period` steps on, and its derivative in units of `scale`."""
+    start = (x, jnp.diag(scale))
+    x, vectors = repeat(period, lambda i, carry: system.push(carry[0], t + i, carry[1]), start)
+    return x, vectors.T / scale[:, None]
+
+
+def find_cycle(
+    system: System, x: Array, t: Any, period: Any, scale: Array, *, iterations: int, patience: int
+) -> CyclePoint:
+    """The best solution of f^period(x) = x that Newton's method reaches from `x`.
+
+    It gives up after `patience` iterations in a row that do not halve the residual. A period of 0
+    asks for no work.
+    """
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    State = tuple[Array, CyclePoint, Array, Array]
+
+    def unfinished(state: State) -> Array:
+        x, best, done, stalls = state
+        hopeful = (done < iterations) & (stalls < jnp.where(best.converged, 1, patience))
+        return (period > 0) & hopeful & (best.residual > 4 * rounding(x)) & jnp.isfinite(x).all()
+
+    def iterate(state: State) -> State:
+        x, best, done, stalls = state
+        # Cells that have finished would otherwise hold their neighbours up for a whole period.
+        image, monodromy = around_cycle(
+            system, x, t, jnp.where(unfinished(state), period, 0), scale
+        )
+        miss = (image - x) / scale
+        here = CyclePoint(x, monodromy, jnp.abs(miss).max())
+        return (
+            x + scale * solve(identity - monodromy, miss),
+            choose(here.residual < best.residual, here, best),
+            done + 1,
+            jnp.where(here.residual < 0.5 * best.residual, 0, stalls + 1),
+        )
+
+    nothing = CyclePoint(x, identity, jnp.full((), jnp.inf, x.dtype))
+    zero = jnp.zeros((), int)
+    return jax.lax.while_loop(unfinished, iterate, (x, nothing, zero, zero))[1]
+
+
+def minimal_period(system: System, x: Array, t: Any, period: Any, tolerance: Array) -> Array:
+    """The least divisor of `period` after which the cycle through `x` is back within tolerance."""
+
+    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, least = carry
+        y = system.advance(y, t + i)
+        back = (jnp.abs(y - x) <= tolerance).all() & (jax.lax.rem(period, i + 1) == 0)
+        return y, jnp.where(back, jnp.minimum(least, i + 1), least)
+
+    return repeat(period // 2, step, (x, period))[1]

@@ -1,0 +1,82 @@
+"""The leading Lyapunov exponents, each with an error estimate."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.engine.linalg import SMALL
+from jaxpop.engine.loops import choose
+from jaxpop.engine.measure import SegmentedMeasure
+from jaxpop.engine.system import Step
+from jaxpop.measures.frames import OrthonormalFrame
+from jaxpop.measures.scales import relative_sizes
+from jaxpop.measures.volumes import ExteriorPowers
+
+
+class Spectrum(NamedTuple):
+    exponents: Array  # descending, natural log per step
+    errors: Array
+
+
+class _Tally(NamedTuple):
+    """Running mean and scatter of the segments' growth rates, weighted by length."""
+
+    growth: Array
+    scatter: Array
+    steps: Array
+    segments: Array
+
+    def including(self, growth: Array, steps: Array) -> _Tally:
+        length = steps - self.steps
+        surprise = growth / length - self.growth / jnp.maximum(self.steps, 1)
+        scatter = self.scatter + surprise**2 * (length * self.steps / steps)
+        updated = _Tally(self.growth + growth, scatter, steps, self.segments + 1)
+        return choose(length > 0, updated, self)
+
+
+def lyapunov(count: int, size: int) -> SegmentedMeasure:
+    """The `count` leading exponents of a state of `size` entries."""
+    method: Any = ExteriorPowers(count) if count == 1 or size <= SMALL else OrthonormalFrame(count)
+    State = tuple[Any, _Tally]
+
+    def no_tally(step: Step) -> _Tally:
+        zeros = jnp.zeros(count, step.x.dtype)
+        return _Tally(zeros, zeros, zeros[0], zeros[0])
+
+    def start(step: Step) -> State:
+        return method.start(relative_sizes(step)), no_tally(step)
+
+    def update(state: State, step: Step) -> State:
+        return method.advance(state[0], step), state[1]
+
+    def checkpoint(state: State, step: Step, segment: Array) -> State:
+        tangents, growth = method.read(state[0])
+        return tangents, state[1].including(growth, step.count.astype(growth.dtype))
+
+    def restart(state: State, step: Step) -> State:
+        return method.restart(state[0]), no_tally(step)
+
+    def finish(state: State, step: Step) -> Spectrum:
+        tangents, tally = state
+        exponents, doubt = method.settle(tangents, step, tally.growth / tally.steps)
+        variance = tally.scatter / jnp.maximum(tally.segments - 1, 1) / tally.steps
+        # 1/steps stands for the bounded swing of a tangent's length, which no scatter need show.
+        errors = jnp.sqrt(variance + 1 / tally.steps**2) + doubt
+        return _descending(Spectrum(exponents, jnp.where(exponents == -jnp.inf, 0, errors)))
+
+    return SegmentedMeasure("lyapunov", start, update, finish, checkpoint, restart)
+
+
+def _descending(spectrum: Spectrum) -> Spectrum:
+    """Equal exponents come out of a finite run in either order."""
+    exponents = spectrum.exponents
+    index = jnp.arange(len(exponents))
+    key = jnp.where(jnp.isnan(exponents), -jnp.inf, exponents)
+    ahead = (key[None, :] > key[:, None]) | (
+        (key[None, :] == key[:, None]) & (index[None, :] < index[:, None])
+    )
+    placed = ahead.sum(1)[None, :] == index[:, None]
+    return Spectrum(*(jnp.where(placed, values[None, :], 0).sum(1) for values in spectrum))

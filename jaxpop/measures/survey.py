@@ -1,0 +1,157 @@
+"""Which measures a sweep runs, and the one-cell programs that compute them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.checks import unknown, whole_number
+from jaxpop.engine import driver, tracing
+from jaxpop.engine.kernel import Stage, Tuning, precision, tune
+from jaxpop.engine.linalg import SMALL
+from jaxpop.engine.measure import Measure
+from jaxpop.engine.problem import Cell, Fixed, Problem
+from jaxpop.engine.system import Step
+from jaxpop.measures.extent import EXTENT
+from jaxpop.measures.lyapunov import lyapunov
+from jaxpop.measures.verdict import Verdict, failures, judge
+
+BUILT_IN = ("regime", "period", "lyapunov", "kaplan_yorke", "mean", "minimum", "maximum")
+FULL_SPECTRUM_UP_TO = 32  # state entries; a full spectrum costs their cube per step
+LEADING_EXPONENTS = 8  # computed for larger states unless the caller says otherwise
+LONGEST_PERIOD = 2**15 - 1
+
+
+class Shared(NamedTuple):
+    fixed: Fixed
+    edges: Any  # from `driver.schedule`
+
+
+class Survey:
+    """The measures chosen for a problem."""
+
+    def __init__(
+        self, problem: Problem, measures: Any, exponents: int | None, max_period: int
+    ) -> None:
+        self.problem = problem
+        self.names, self.own = _chosen(measures)
+        self.max_period = whole_number("max_period", max_period, 1, LONGEST_PERIOD)
+        self.judged = any(name in Verdict._fields for name in self.names)
+        size = problem.size
+        if exponents is not None:
+            self.exponents = whole_number("exponents", exponents, 1, size)
+        elif not {"lyapunov", "kaplan_yorke"} & set(self.names):
+            self.exponents = min(size, 2)  # all that a label needs
+        else:
+            self.exponents = size if size <= FULL_SPECTRUM_UP_TO else LEADING_EXPONENTS
+        self.needs_spectrum = self.judged or "lyapunov" in self.names
+        self.needs_extent = self.judged or bool({"mean", "minimum", "maximum"} & set(self.names))
+        self.own_shapes: dict[str, Any] = {}
+        self.own_fingerprints = {measure.name: self._inspect(measure) for measure in self.own}
+
+    def _inspect(self, measure: Measure) -> str:
+        def once(fixed: Fixed, cell: Cell, t: Any) -> Any:
+            system = self.problem.system(fixed, cell)
+            step = Step(system, system.x0, t, t)
+            value = measure.finish(measure.update(driver.started(measure, step), step), step)
+            return jnp.asarray(value)
+
+        problem = self.problem
+        with precision(problem.dtype), tracing.explaining(f"Measure {measure.name!r}"):
+            cell = jax.tree.map(lambda array: array[0], problem.example)
+            traced = tracing.trace(once, problem.fixed, cell, jnp.zeros((), int))
+            shape = self.own_shapes[measure.name] = traced.out_info
+            if len(shape.shape) != len(measure.dims):
+                raise ValueError(
+                    f"Measure {measure.name!r} returns shape {shape.shape} but has dims "
+                    f"{measure.dims}; name each axis, as in dims=('state',)."
+                )
+            return tracing.fingerprint(traced)
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        own = tuple(self.own_fingerprints.items())
+        return ("survey", self.problem.key, self.names, own, self.exponents, self.max_period)
+
+    def describe(self) -> dict[str, Any]:
+        own = [f"{name} ({digest})" for name, digest in self.own_fingerprints.items()]
+        return {
+            "measures": [*self.names, *own],
+            "exponents": self.exponents,
+            "max_period": self.max_period,
+        }
+
+    @property
+    def _split(self) -> bool:
+        size, vectors = self.problem.size, self.exponents if self.needs_spectrum else 0
+        return size <= SMALL or (size <= 64 and size * vectors**2 <= 256)
+
+    def tuning(self, platform: str) -> Tuning:
+        size = self.problem.size
+        entries = size * (4 + 2 * self.exponents * self.needs_spectrum)
+        entries = max(entries, size * size // 16) if self.judged else entries
+        return tune(platform, split=self._split, working_entries=entries)
+
+    def stages(self, tuning: Tuning) -> list[Stage]:
+        measures = [Measure(f"own {m.name}", m.start, m.update, m.finish) for m in self.own]
+        if self.needs_spectrum:
+            measures.append(lyapunov(self.exponents, self.problem.size))
+        if self.needs_extent:
+            measures.append(EXTENT)
+
+        def run(shared: Shared, cell: Cell) -> Any:
+            system = self.problem.system(shared.fixed, cell)
+            return cell, *driver.run(system, measures, shared.edges, tuning.block)
+
+        return [Stage(run, self._split), Stage(self._report, self.problem.size <= SMALL)]
+
+    def _report(self, shared: Shared, carried: Any) -> dict[str, Any]:
+        cell, orbit, results = carried
+        system = self.problem.system(shared.fixed, cell)
+        values = {}
+        if self.needs_spectrum:
+            values["lyapunov"], values["lyapunov_error"] = results["lyapunov"]
+        if self.needs_extent:
+            extent = results["extent"]
+            values |= dict(
+                mean=extent.mean, minimum=extent.lows.min(0), maximum=extent.highs.max(0)
+            )
+        failed = jnp.logical_or(*failures(system, orbit))
+        values = {name: jnp.where(failed, jnp.nan, value) for name, value in values.items()}
+        if self.judged:
+            evidence = (results["lyapunov"], results["extent"], shared.edges, self.max_period)
+            values |= judge(system, orbit, *evidence)._asdict()
+        own = {m.name: jnp.asarray(results[f"own {m.name}"]) for m in self.own}
+        return {name: values[name] for name in self.variables} | own
+
+    @property
+    def variables(self) -> list[str]:
+        """The built-in variables of the result."""
+        return [*self.names, *(["lyapunov_error"] if "lyapunov" in self.names else [])]
+
+    def shared(self, transient: int, steps: int) -> Shared:
+        integer = np.int64 if self.problem.dtype == np.float64 else np.int32
+        return Shared(self.problem.fixed, driver.schedule(transient, steps).astype(integer))
+
+
+def _chosen(measures: Any) -> tuple[tuple[str, ...], Sequence[Measure]]:
+    if measures is None:
+        return BUILT_IN, ()
+    given = [measures] if isinstance(measures, str | Measure) else list(measures)
+    if not given:
+        raise ValueError(f"measures is empty; name at least one of {', '.join(BUILT_IN)}.")
+    own = [measure for measure in given if isinstance(measure, Measure)]
+    names = {"lyapunov" if m == "lyapunov_error" else m for m in given if m not in own}
+    for name in names - {"default", *BUILT_IN}:
+        raise unknown("measure", name, BUILT_IN)
+    built_in = tuple(name for name in BUILT_IN if name in names or "default" in names)
+    taken = [*built_in, "lyapunov_error"]
+    for measure in own:
+        if measure.name in taken:
+            raise ValueError(f"Two measures are named {measure.name!r}; rename yours.")
+        taken.append(measure.name)
+    return built_in, own

@@ -1,0 +1,143 @@
+"""The regime, period and dimension of an orbit, from the evidence of its run."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.driver import Orbit
+from jaxpop.engine.loops import repeat
+from jaxpop.engine.system import System
+from jaxpop.measures.cycles import detect_cycle
+from jaxpop.measures.extent import Extent
+from jaxpop.measures.lyapunov import Spectrum
+from jaxpop.regimes import Regime
+
+SIGNIFICANT = 3.0  # error estimates between an exponent and zero
+# On an invariant circle a tangent's log length swings but stays bounded. In natural-log units:
+BOUNDED_SWING = 5.0  # net growth over the run below this may be such a swing
+CERTAIN_GROWTH = 8.0  # and above this is not
+SHORTEST_RUN = 64  # steps; fewer say nothing of an aperiodic attractor
+
+
+class Verdict(NamedTuple):
+    regime: Array
+    period: Array
+    kaplan_yorke: Array
+
+
+def failures(system: System, orbit: Orbit) -> tuple[Array, Array]:
+    """Whether the orbit was infeasible, and whether it overflowed."""
+    peak = jnp.maximum(orbit.highest, -orbit.lowest)
+    broken = ~jnp.isfinite(orbit.x).all() | (peak == jnp.inf)
+    # NaN from ordinary numbers means a function was used outside its domain.
+    infeasible = broken & (peak < float(jnp.finfo(peak.dtype).max) ** 0.25)
+    infeasible &= ~jnp.isinf(orbit.x).any()
+    if system.nonnegative:
+        infeasible |= orbit.lowest < 0
+    return infeasible, broken & ~infeasible
+
+
+def kaplan_yorke(exponents: Array, size: int) -> Array:
+    """The Lyapunov dimension; NaN if it depends on exponents that were not computed."""
+    sums = jnp.cumsum(exponents)
+    before = jnp.concatenate([jnp.zeros(1, sums.dtype), sums[:-1]])
+    shares = jnp.where(sums >= 0, 1, jnp.where(before > 0, before / -exponents, 0))
+    unknown = jnp.isnan(sums[-1]) | ((sums[-1] >= 0) & (len(exponents) < size))
+    return jnp.where(unknown, jnp.nan, shares.sum())
+
+
+def _signs(spectrum: Spectrum, length: Array, autonomous: bool) -> tuple[Array, Array, Array]:
+    """Which exponents are positive, negative and zero. One may be none of these."""
+    exponents, errors = spectrum
+    growth = exponents * length
+    # With no driver, a top exponent of zero means a bounded swing, which the estimate overstates.
+    margins = np.full(len(errors), SIGNIFICANT, errors.dtype)
+    margins[0] /= 2 if autonomous else 1
+    positive = (exponents > margins * errors) & (growth > CERTAIN_GROWTH)
+    negative = (exponents < -SIGNIFICANT * errors) & (growth < -BOUNDED_SWING)
+    zero = (jnp.abs(exponents) <= SIGNIFICANT * errors) & (growth <= BOUNDED_SWING)
+    return positive, negative, zero
+
+
+def _grows_at_any_size(system: System, x: Array, t: Array, wanted: Array) -> Array:
+    """Tell unbounded growth from a slow climb to a ceiling: move the state far out and look."""
+    far = float(jnp.finfo(x.dtype).max) ** 0.5
+    size = jnp.abs(x).max()
+    window = jnp.where(wanted, 128, 0)
+
+    def peak_over(start: Array, x: Array) -> tuple[Array, Array]:
+        def look(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = system.advance(carry[0], start + i)
+            return x, jnp.maximum(carry[1], jnp.abs(x).max())
+
+        return repeat(window, look, (x, jnp.zeros_like(size)))
+
+    x, first = peak_over(t, x / size * far)
+    _, second = peak_over(t + window, x)
+    return wanted & ((size > far) | ((second > first) & (first > far) & (second < jnp.inf)))
+
+
+def judge(
+    system: System,
+    orbit: Orbit,
+    spectrum: Spectrum,
+    extent: Extent,
+    edges: Array,
+    max_period: int,
+) -> Verdict:
+    """Label the orbit. Every label but `unresolved` needs positive evidence."""
+    end, steps = edges[-1], edges[-1] - edges[1]
+    length = steps.astype(orbit.x.dtype)
+    exponents, errors = spectrum
+    positive, negative, zero = _signs(spectrum, length, system.autonomous)
+
+    sizes = extent.sizes
+    growing = (sizes[1:] > 1.5 * sizes[:-1]).all(0).any()
+    infeasible, overflowed = failures(system, orbit)
+    diverged = overflowed | _grows_at_any_size(system, orbit.x, end, growing & ~overflowed)
+    cycle = detect_cycle(
+        system, orbit.x, end, steps, extent, max_period=max_period, chaotic=positive[0]
+    )
+
+    gone = (sizes[3] == 0).all() & (orbit.x == 0).all()
+    extinct = cycle.at_origin | (gone & ~cycle.stuck & ~(exponents[0] >= 0))
+    if not system.autonomous:  # Newton's method cannot speak for steps yet to come
+        fading = (sizes[1:] <= sizes[:-1]).all() & (sizes[3] <= 1e-6 * sizes[0]).all()
+        extinct = (extinct & ~positive[0]) | (fading & negative[0])
+    extinct &= orbit.lowest >= 0
+
+    aperiodic = ~cycle.stuck & ~growing & ~gone & (steps >= SHORTEST_RUN)
+    chaotic = aperiodic & positive[0]
+    lows, highs = extent.lows.reshape(2, 2, -1).min(1), extent.highs.reshape(2, 2, -1).max(1)
+    shift = jnp.abs(highs[1] - highs[0]) + jnp.abs(lows[1] - lows[0])
+    steady = (shift * length <= 32 * (highs[1] - lows[1])).all()
+    attracting = negative[1] if len(exponents) > 1 else False
+    circle = aperiodic & zero[0] & ~cycle.lingering & (steady | attracting)
+    circle &= (errors[0] * length <= 3 * BOUNDED_SWING) & (not system.stochastic)
+
+    regime = jnp.asarray(Regime.UNRESOLVED.value, jnp.int32)
+    for condition, label in (  # later rows overrule earlier ones
+        (circle, Regime.QUASIPERIODIC),
+        (chaotic, Regime.CHAOTIC),
+        (chaotic & (positive[1] if len(exponents) > 1 else False), Regime.HYPERCHAOTIC),
+        (cycle.period > 1, Regime.PERIODIC),
+        (cycle.period == 1, Regime.EQUILIBRIUM),
+        (extinct, Regime.EXTINCT),
+        (diverged, Regime.DIVERGED),
+        (infeasible, Regime.INFEASIBLE),
+    ):
+        regime = jnp.where(condition, label.value, regime)
+
+    ended = diverged | infeasible
+    snapped = jnp.where(zero & circle, 0, exponents)
+    dimension = jnp.where(chaotic | circle, kaplan_yorke(snapped, len(orbit.x)), jnp.nan)
+    dimension = jnp.where((cycle.period > 0) | extinct | negative[0], 0, dimension)
+    return Verdict(
+        regime,
+        jnp.where(ended | extinct, 0, cycle.period),
+        jnp.where(ended, jnp.nan, dimension),
+    )

@@ -1,0 +1,142 @@
+"""Tangent growth from exterior powers: for small states, and for the leading exponent of any.
+
+The k-th exterior power of the Jacobian, the matrix of its k x k minors, maps k-volumes. Power
+iteration on it gives the sum of the k leading exponents; the last power is the determinant. No
+direction is ever found as the small difference of large vectors, so exponents stay right however
+far apart they are, and a direction that the Jacobian destroys becomes exactly zero.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.engine.linalg import generic_vectors, rounding
+from jaxpop.engine.system import Step
+
+
+class Volumes(NamedTuple):
+    elements: list[Array]  # one k-volume for each k = 1 .. count, in Plücker coordinates
+    doublings: Array  # powers of two divided out of each since the last reading
+    sizes: Array
+
+
+@functools.cache
+def _subsets(size: int, order: int) -> list[tuple[int, ...]]:
+    return list(itertools.combinations(range(size), order))
+
+
+def _exterior_powers(matrix: Array, count: int, sign: int = -1) -> list[Array]:
+    """Matrices of minors of order 1 .. count, by Laplace expansion. With sign 1: permanents."""
+    size, powers = len(matrix), [matrix]
+    for order in range(2, count + 1):
+        subsets, smaller = _subsets(size, order), _subsets(size, order - 1)
+        leading = np.array([rows[0] for rows in subsets])
+        others = np.array([smaller.index(rows[1:]) for rows in subsets])
+        minors = jnp.zeros((len(subsets),) * 2, matrix.dtype)
+        for j in range(order):
+            column = np.array([s[j] for s in subsets])
+            rest = np.array([smaller.index(s[:j] + s[j + 1 :]) for s in subsets])
+            term = _pick(matrix, leading, column) * _pick(powers[-1], others, rest)
+            minors = minors + term if sign**j > 0 else minors - term
+        powers.append(minors)
+    return powers
+
+
+def _pick(matrix: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    return jnp.stack([matrix[i] for i in rows.tolist()]).T[columns].T
+
+
+def _halved(element: Array) -> tuple[Array, Array]:
+    """`element` divided by a power of two near its norm, and the power: exact, with no log."""
+    limits = jnp.finfo(element.dtype)
+    integer = jnp.int64 if element.dtype == jnp.float64 else jnp.int32
+    bias, shift = integer(limits.maxexp - 1), integer(limits.nmant)
+    power = lax.bitcast_convert_type(jnp.abs(element).sum(), integer) >> shift
+    inverse = lax.bitcast_convert_type((2 * bias - power) << shift, element.dtype)
+    return element * inverse, power - bias
+
+
+def _successive(totals: Array) -> Array:
+    """Each direction's share, from the growth of 1-volumes, 2-volumes, and so on."""
+    before = jnp.concatenate([jnp.zeros(1, totals.dtype), totals[:-1]])
+    lost = jnp.cumsum((totals == -jnp.inf).astype(totals.dtype)) > 0
+    return jnp.where(lost, -jnp.inf, totals - before)
+
+
+@dataclass(frozen=True)
+class ExteriorPowers:
+    count: int
+
+    def _units(self, sizes: Array) -> list[Array]:
+        """The natural size of each coordinate of each volume."""
+        units = [sizes]
+        for order in range(2, self.count + 1):
+            members = np.array([np.isin(range(len(sizes)), s) for s in _subsets(len(sizes), order)])
+            logs = jnp.where(members, jnp.log(sizes)[None, :], 0).sum(1)
+            floor = 0.5 * math.log(jnp.finfo(sizes.dtype).tiny)
+            units.append(jnp.exp(jnp.maximum(logs - logs.max(), floor)))
+        return units
+
+    def _generic(self, sizes: Array) -> list[Array]:
+        vectors = generic_vectors(self.count, len(sizes), np.float64)
+        return [
+            unit
+            * np.array(
+                [np.linalg.det(vectors[:order, list(s)]) for s in _subsets(len(sizes), order)],
+                sizes.dtype,
+            )
+            for order, unit in enumerate(self._units(sizes), 1)
+        ]
+
+    def start(self, sizes: Array) -> Volumes:
+        return Volumes(self._generic(sizes), jnp.zeros(self.count, int), sizes)
+
+    def advance(self, state: Volumes, step: Step) -> Volumes:
+        if self.count == 1:
+            images = [step.push(state.elements[0][None])[0]]
+        else:
+            powers = _exterior_powers(step.jacobian, self.count)
+            images = [power @ v for power, v in zip(powers, state.elements, strict=True)]
+        elements, doublings = zip(*map(_halved, images), strict=True)
+        return Volumes(list(elements), state.doublings + jnp.stack(doublings), state.sizes)
+
+    def read(self, state: Volumes) -> tuple[Volumes, Array]:
+        """Log growth of each direction since the last reading."""
+        elements, logs = [], []
+        for element, unit in zip(state.elements, self._units(state.sizes), strict=True):
+            scaled = element / unit
+            largest = jnp.abs(scaled).max()
+            norm = largest * jnp.sqrt(((scaled / jnp.where(largest > 0, largest, 1)) ** 2).sum())
+            elements.append(element / jnp.where(norm > 0, norm, 1))
+            logs.append(jnp.log(norm))
+        totals = jnp.stack(logs) + math.log(2) * state.doublings.astype(state.sizes.dtype)
+        return Volumes(elements, 0 * state.doublings, state.sizes), _successive(totals)
+
+    def restart(self, state: Volumes) -> Volumes:
+        """Bring back directions that the transient destroyed or let underflow."""
+        trace = rounding(state.sizes)
+        pairs = zip(self.read(state)[0].elements, self._generic(state.sizes), strict=True)
+        elements = [jnp.where(jnp.isfinite(v).all(), v, 0) + trace * seed for v, seed in pairs]
+        return self.read(state._replace(elements=elements))[0]
+
+    def settle(self, state: Volumes, step: Step, exponents: Array) -> tuple[Array, Array]:
+        """Minors that cancel to rounding error mean a singular Jacobian, not a finite exponent."""
+        if self.count > 1:
+            powers = _exterior_powers(step.jacobian, self.count)
+            bounds = _exterior_powers(jnp.abs(step.jacobian), self.count, sign=1)
+            noise = 16 * rounding(exponents)
+            cancelled = [
+                jnp.abs(power @ v).sum() < noise * (bound @ jnp.abs(v)).sum()
+                for power, bound, v in zip(powers, bounds, state.elements, strict=True)
+            ]
+            lost = jnp.cumsum(jnp.stack(cancelled).astype(exponents.dtype)) > 0
+            exponents = jnp.where(lost, -jnp.inf, exponents)
+        return exponents, jnp.zeros_like(exponents)

@@ -1,0 +1,109 @@
+"""Textbook maps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.definition import Model
+from jaxpop.models.entry import FRACTION, NONNEGATIVE, POSITIVE, REAL, Parameter, entry, listed
+
+
+@listed
+def logistic() -> Model:
+    """The logistic map.
+
+        x' = r x (1 - x)
+
+    Above r = 4 almost every orbit leaves [0, 1] and diverges.
+    """
+    return entry(
+        logistic,
+        lambda x, r: r * x * (1 - x),
+        parameters={"r": Parameter(3.7, NONNEGATIVE, "growth factor at low density")},
+        source="May (1976)",
+        axes=["r=2.5:4:2000"],
+        x0=0.3,
+        nonnegative=False,
+    )
+
+
+@listed
+def ricker() -> Model:
+    """The Ricker map.
+
+    N' = N exp(r (1 - N / K))
+    """
+    return entry(
+        ricker,
+        lambda N, r, K: N * jnp.exp(r * (1 - N / K)),
+        parameters={
+            "r": Parameter(2.3, REAL, "log growth factor at low density"),
+            "K": Parameter(1.0, POSITIVE, "carrying capacity"),
+        },
+        source="Ricker (1954); Allen (1994)",
+        axes=["r=1.5:4:2000"],
+        x0=0.3,
+        state=["N"],
+    )
+
+
+@listed
+def henon() -> Model:
+    """The Hénon map, a benchmark for exponents and dimensions.
+
+    x' = 1 - a x^2 + y
+    y' = b x
+    """
+    return entry(
+        henon,
+        lambda z, a, b: (1 - a * z[0] ** 2 + z[1], b * z[0]),
+        parameters={
+            "a": Parameter(1.4, REAL, "strength of the fold"),
+            "b": Parameter(0.3, REAL, "minus the factor by which areas shrink"),
+        },
+        source="Hénon (1976)",
+        axes=["a=0:2:600", "b=-0.5:0.5:600"],
+        x0=(0.1, 0.1),
+        state=["x", "y"],
+        nonnegative=False,
+    )
+
+
+@listed
+def lpa() -> Model:
+    """Flour beetle larvae, pupae and adults, with cannibalism.
+
+        L' = b A exp(-c_el L - c_ea A)
+        P' = (1 - mu_l) L
+        A' = P exp(-c_pa A) + (1 - mu_a) A
+
+    The defaults are those of the experiment's chaotic treatment.
+    """
+
+    def step(x: Array, b: Any, c_el: Any, c_ea: Any, c_pa: Any, mu_l: Any, mu_a: Any) -> Any:
+        larvae, pupae, adults = x
+        return (
+            b * adults * jnp.exp(-c_el * larvae - c_ea * adults),
+            (1 - mu_l) * larvae,
+            pupae * jnp.exp(-c_pa * adults) + (1 - mu_a) * adults,
+        )
+
+    return entry(
+        lpa,
+        step,
+        parameters={
+            "b": Parameter(6.598, POSITIVE, "larvae recruited per adult, without cannibalism"),
+            "c_el": Parameter(0.01209, NONNEGATIVE, "cannibalism of eggs by larvae"),
+            "c_ea": Parameter(0.01155, NONNEGATIVE, "cannibalism of eggs by adults"),
+            "c_pa": Parameter(0.35, NONNEGATIVE, "cannibalism of pupae by adults"),
+            "mu_l": Parameter(0.2055, FRACTION, "larval mortality"),
+            "mu_a": Parameter(0.96, FRACTION, "adult mortality"),
+        },
+        source="Costantino, Desharnais, Cushing and Dennis (1997)",
+        axes=["c_pa=0:1:500", "mu_a=0.02:1:500"],
+        x0=(250.0, 5.0, 100.0),
+        state=["larvae", "pupae", "adults"],
+    )

@@ -1,0 +1,56 @@
+"""How a model enters the catalogue."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from jaxpop.definition import About, Model, model
+
+Factory = TypeVar("Factory", bound=Callable[..., Model])
+
+CATALOGUE: dict[str, Callable[..., Model]] = {}
+
+REAL, POSITIVE, NONNEGATIVE = "(-inf, inf)", "(0, inf)", "[0, inf)"
+SURVIVAL, ADULT_SURVIVAL, FRACTION = "(0, 1]", "[0, 1)", "[0, 1]"
+
+
+class Parameter(NamedTuple):
+    default: Any
+    valid: str
+    meaning: str
+
+
+def listed(factory: Factory) -> Factory:
+    CATALOGUE[factory.__name__] = factory
+    return factory
+
+
+def entry(
+    factory: Callable[..., Model],
+    step: Callable[..., Any],
+    *,
+    parameters: Mapping[str, Parameter],
+    source: str,
+    axes: Sequence[str],
+    x0: Any,
+    state: Sequence[str] | None = None,
+    nonnegative: bool = True,
+    closed_forms: Mapping[str, Callable[..., Any]] | None = None,
+) -> Model:
+    """The factory's model. Its docstring gives the title (first line) and the equations (rest)."""
+    built = model(
+        step,
+        x0=x0,
+        state=state,
+        nonnegative=nonnegative,
+        name=factory.__name__,
+        params={name: parameter.default for name, parameter in parameters.items()},
+        ranges={name: parameter.valid for name, parameter in parameters.items()},
+    )
+    title, _, equations = (inspect.getdoc(factory) or "").partition("\n\n")
+    meanings = {name: parameter.meaning for name, parameter in parameters.items()}
+    about = About(title, equations, source, meanings, tuple(axes), closed_forms or {})
+    return dataclasses.replace(built, _about=about)

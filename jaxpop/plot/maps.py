@@ -1,0 +1,167 @@
+"""The three views of an atlas: regimes, Lyapunov exponent and dimension."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import Figure
+from matplotlib.legend_handler import HandlerTuple
+from matplotlib.patches import Patch
+
+from jaxpop.plot.canvas import axes_or_new, field, label_axis, paint, plain
+from jaxpop.plot.palette import (
+    NO_VALUE,
+    PERIOD_COLOURS,
+    REGIME_COLOURS,
+    cell_colours,
+    period_colour,
+)
+from jaxpop.regimes import Regime
+
+
+def regimes(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Axes:
+    """The regime chart, with a colour for each period."""
+    regime = field(data, "regime")
+    period = field(data, "period").values if "period" in data else 0 * regime.values
+    ax = axes_or_new(ax, (6.4, 4.2 if regime.ndim == 2 else 2.0))
+    paint(ax, regime, cell_colours(regime.values, period))
+    if legend:
+        entries = _legend_entries(regime.values, period)
+        ax.legend(
+            entries.values(),
+            entries.keys(),
+            handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
+            **(_BESIDE if regime.ndim == 2 else _ABOVE),
+            frameon=False,
+            fontsize=8,
+            handlelength=1.4,
+            labelspacing=0.25,
+            columnspacing=1.0,
+        )
+    return ax
+
+
+_BESIDE: dict[str, Any] = dict(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
+_ABOVE: dict[str, Any] = dict(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderpad=0)
+
+
+def _legend_entries(regime: np.ndarray, period: np.ndarray) -> dict[str, Any]:
+    def swatch(colour: Any) -> Patch:
+        return Patch(facecolor=colour, edgecolor="#777777", linewidth=0.4)
+
+    entries: dict[str, Any] = {}
+    for label in map(Regime, np.unique(regime)):
+        if label != Regime.PERIODIC:
+            entries[label.name.lower().replace("_", " ")] = swatch(REGIME_COLOURS[label])
+            continue
+        periods = np.unique(period[regime == label])
+        long = periods[periods > max(PERIOD_COLOURS)]
+        for p in periods if len(long) <= 3 else np.setdiff1d(periods, long):
+            entries[f"period {p}" if p else "periodic"] = swatch(period_colour(p or 2))
+        if len(long) > 3:
+            shades = np.geomspace(long[0], long[-1], 4)
+            ramp = tuple(Patch(facecolor=period_colour(p + 0.5), linewidth=0) for p in shades)
+            entries[f"period {long[0]}–{long[-1]}"] = ramp
+    return entries
+
+
+def lyapunov(
+    data: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    exponent: int = 0,
+    limits: tuple[float, float] | None = None,
+) -> Axes:
+    """One Lyapunov exponent (0 is the largest): blue below zero, red above, grey where undefined.
+
+    Each side of zero has its own scale; `limits` fixes their ends.
+    """
+    if "lyapunov" in data and "exponent" in data.dims:
+        if not 0 <= exponent < data.sizes["exponent"]:
+            raise ValueError(f"exponent must be from 0 to {data.sizes['exponent'] - 1}.")
+        data = data.isel(exponent=exponent)
+    values, label = field(data, "lyapunov"), rf"Lyapunov exponent $\lambda_{{{exponent + 1}}}$"
+    ax = axes_or_new(ax)
+    low, high = limits or _limits(values.values)
+    if values.ndim == 1:
+        ax.axhline(0, color="#888888", linewidth=0.6)
+        _curve(ax, values, label)
+        ax.set_ylim(limits or (1.1 * low, 1.5 * high))
+        return ax
+    colours = plt.get_cmap("RdBu_r").with_extremes(bad=NO_VALUE)
+    clipped = np.clip(values.values, 2 * low, 2 * high)  # -inf is the darkest blue, not missing
+    mesh = paint(ax, values, clipped, cmap=colours, norm=TwoSlopeNorm(0, low, high))
+    ticks = [low, low / 2, 0, high / 2, high]
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend="both", ticks=ticks, format="%.2g")
+    return ax
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    sides = [
+        np.quantile(s, 0.97) if s.size else 0.0 for s in (-finite[finite < 0], finite[finite > 0])
+    ]
+    # A side with only the scatter about zero must not be stretched until it looks like chaos.
+    low, high = (float(f"{max(side, 0.1 * max(sides), 0.01):.1g}") for side in sides)
+    return -low, high
+
+
+def dimension(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The Kaplan-Yorke dimension, grey where it is undefined."""
+    values, label = field(data, "kaplan_yorke"), "Kaplan–Yorke dimension"
+    ax = axes_or_new(ax)
+    top = np.ceil(np.nanmax(values.values, initial=1.0))
+    if values.ndim == 1:
+        _curve(ax, values, label)
+        ax.set_ylim(-0.05 * top, 1.05 * top)
+        return ax
+    colours = plt.get_cmap("magma_r").with_extremes(bad=NO_VALUE)
+    mesh = paint(ax, values, values.values, cmap=colours, vmin=0, vmax=top)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    return ax
+
+
+def _curve(ax: Axes, values: xr.DataArray, label: str) -> None:
+    across = values[values.dims[0]]
+    ax.plot(across, values, color="#222222", linewidth=0.7, marker="." if len(across) < 50 else "")
+    label_axis(ax, "x", across)
+    ax.set_ylabel(label)
+    ax.margins(x=0)
+
+
+def atlas(data: xr.Dataset) -> Figure:
+    """Every view that the dataset allows: side by side, or stacked if it has one axis."""
+    known: dict[str, Callable[..., Axes]] = {
+        "regime": regimes,
+        "lyapunov": lyapunov,
+        "kaplan_yorke": dimension,
+    }
+    views = {name: view for name, view in known.items() if name in data}
+    sample = field(data, next(iter(views), "regime"), ("exponent",))
+    if len(set(sample.dims) - {"exponent"}) == 1:
+        heights = [0.4 if name == "regime" else 1.0 for name in views]
+        layout: dict[str, Any] = dict(nrows=len(views), sharex=True, height_ratios=heights)
+        size = (7.0, 1.4 + 1.9 * sum(heights))
+    else:
+        layout, size = dict(ncols=len(views), sharey=True), (5.0 * len(views), 4.1)
+    figure, axes = plt.subplots(figsize=size, layout="constrained", squeeze=False, **layout)
+    for ax, view in zip(axes.flat, views.values(), strict=True):
+        view(data, ax).label_outer()
+    figure.suptitle(plain(caption(data)), fontsize=11)
+    return figure
+
+
+def caption(data: xr.Dataset | xr.DataArray) -> str:
+    """The model's name, and the coordinates of a slice."""
+    fixed = [
+        f"{name} = {value.item():g}"
+        for name, value in data.coords.items()
+        if value.size == 1 and value.dtype.kind == "f"
+    ]
+    return ", ".join([data.attrs.get("model", ""), *fixed]).strip(", ")

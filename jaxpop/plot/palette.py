@@ -1,0 +1,59 @@
+"""Colours, fixed so that figures can be compared.
+
+Hues come from Paul Tol's colour-blind-safe schemes. Cycles are in colour; all else is pale or dark.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, to_rgb
+
+from jaxpop.regimes import Regime
+
+REGIME_COLOURS = {
+    Regime.NOT_COMPUTED: "#ffffff",
+    Regime.EXTINCT: "#f4f4f4",
+    Regime.EQUILIBRIUM: "#d5e2ee",
+    Regime.QUASIPERIODIC: "#f6efcf",
+    Regime.CHAOTIC: "#4d4d4d",
+    Regime.HYPERCHAOTIC: "#000000",
+    Regime.DIVERGED: "#c9c4bd",
+    Regime.INFEASIBLE: "#8c8577",
+    Regime.UNRESOLVED: "#a6a6a6",
+}
+# A period, its double and its neighbours differ in lightness as well as hue.
+PERIOD_COLOURS = {
+    2: "#1965b0",
+    3: "#dc050c",
+    4: "#f6c141",
+    5: "#4eb265",
+    6: "#7bafde",
+    7: "#882e72",
+    8: "#e8601c",
+    9: "#cae0ab",
+    10: "#332288",
+    11: "#f7f056",
+    12: "#ae76a3",
+    13: "#117733",
+    14: "#ffaabb",
+    15: "#72190e",
+    16: "#33bbee",
+}
+LONG_PERIODS = LinearSegmentedColormap.from_list("long periods", ["#7fd6c8", "#00635a"])
+NO_VALUE = "#bdbdbd"
+
+
+def period_colour(period: int) -> tuple[float, float, float]:
+    if period in PERIOD_COLOURS:
+        return to_rgb(PERIOD_COLOURS[period])
+    return LONG_PERIODS(min(np.log2(max(period, 16) / 16) / 2, 1.0))[:3]
+
+
+def cell_colours(regime: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """An RGB triple for each cell."""
+    table = [to_rgb(REGIME_COLOURS.get(label, PERIOD_COLOURS[2])) for label in Regime]
+    colours = np.array(table, np.float32)[regime]
+    cyclic = (regime == Regime.PERIODIC) & (period > 1)
+    periods, which = np.unique(period[cyclic], return_inverse=True)
+    colours[cyclic] = np.array([period_colour(p) for p in periods]).reshape(-1, 3)[which]
+    return colours

@@ -1,0 +1,87 @@
+"""`over_lanes` must agree with `jax.vmap`, whatever a step function is written with."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxpop.engine.kernel import precision
+from jaxpop.engine.lanes import over_lanes
+from jaxpop.engine.loops import repeat
+
+MATRIX = np.array([[0, 1.0, 2], [0.5, 0, 0], [0, 0.25, 0]])
+
+
+def moves(p, x):
+    parts = [jnp.roll(x, 1), x[::-1], jnp.pad(x[:-1], (1, 0)), x[np.array([2, 0, 0])]]
+    return jnp.concatenate([*parts, jnp.tile(x, 2), jnp.diag(x).T.ravel(), *jnp.split(x, [1])])
+
+
+def updates(p, x):
+    repeated = x.at[np.array([0, 0])].add(x[1:])
+    return x.at[0].set(p[1]).at[1:].add(x[:-1]).at[2].multiply(3.0) + repeated
+
+
+def products(p, x):
+    return MATRIX @ x + x @ jnp.outer(p, x) + jnp.cumsum(x) * jnp.cumprod(x)[::-1] + x.prod()
+
+
+def functions(p, x):
+    smooth = jax.nn.sigmoid(x) + jnp.log1p(x) + x**p + jnp.tanh(x) + jnp.sin(x) % 0.3 + jnp.sqrt(x)
+    return smooth + jnp.clip(x, 0.2, 0.7) + jax.nn.relu(x - 0.5) + jax.scipy.special.erf(x)
+
+
+def control(p, x):
+    y = jax.lax.cond(x[0] > 0.5, lambda: x, lambda: -x)
+    y = jax.lax.scan(lambda y, a: (y * a, None), y, p)[0]
+    return jax.lax.while_loop(lambda y: jnp.abs(y).sum() < 5, lambda y: 2 * y, y)
+
+
+def library(p, x):
+    solved = jnp.linalg.solve(MATRIX + jnp.diag(x), x)
+    return jnp.sort(x) + solved + x[jnp.argmax(x)] + jnp.interp(x, np.arange(3.0), p)
+
+
+def blocks(p, x):
+    return repeat((11 * x[0]).astype(int), lambda i, y: y * 0.9 + p[i % 3], x, block=4)
+
+
+def derivative(p, x):
+    return jax.jacfwd(lambda x: functions(p, products(p, x) / 20))(x)
+
+
+def ignores_its_arguments(p, x):
+    return repeat(5, lambda i, y: y + 1.0, x)[:1] * 0 + 2
+
+
+@pytest.mark.parametrize("split", [True, False])
+@pytest.mark.parametrize(
+    "program",
+    [
+        moves,
+        updates,
+        products,
+        functions,
+        control,
+        library,
+        blocks,
+        derivative,
+        ignores_its_arguments,
+    ],
+)
+def test_agrees_with_vmap(program, split):
+    rng = np.random.default_rng(0)
+    shared, cells = rng.uniform(0.5, 1.5, 3), rng.uniform(0.1, 1, (3, 16))
+    with precision("float64"):
+        result = jax.jit(lambda p, x: over_lanes(program, p, x, split=split, native=True))(
+            shared, cells
+        )
+        expected = jax.jit(jax.vmap(program, (None, -1), -1))(shared, cells)
+    assert_allclose(result, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("count", [0, 3, 4, 9])
+def test_blocks_leave_no_step_out(count):
+    total = repeat(jnp.asarray(count), lambda i, total: 2 * total + i, jnp.asarray(0), block=4)
+    assert total == sum(i * 2 ** (count - 1 - i) for i in range(count))

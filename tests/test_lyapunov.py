@@ -1,0 +1,124 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxpop as jp
+from tests.helpers import labels, linear_sweep
+
+ALONE = ("lyapunov",)
+
+
+def test_henon():
+    result = jp.sweep(jp.models.henon(), steps=1_000_000)
+    assert_allclose(result.lyapunov, [0.419, -1.623], atol=0.002)
+    assert_allclose(result.kaplan_yorke, 1.258, atol=0.002)
+    assert_allclose(result.lyapunov.sum(), np.log(0.3), atol=1e-12)
+
+
+def test_error_estimate_matches_the_scatter_between_orbits():
+    result = jp.sweep(jp.models.henon(), {"x": np.linspace(0, 0.3, 256)})
+    top = result.isel(exponent=0)
+    assert 0.7 < top.lyapunov_error.mean() / top.lyapunov.std() < 1.5
+
+
+@pytest.mark.parametrize("diagonal", [(0.5, 1.1), (1.1, 0.5)])
+def test_the_top_exponent_is_found_along_any_axis(diagonal):
+    for count in (1, 2):
+        result = linear_sweep(np.diag(diagonal), exponents=count, measures=ALONE)
+        assert_allclose(result.lyapunov, np.log([1.1, 0.5])[:count], atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [3, 7])
+@given(seed=st.integers(0, 2**31))
+def test_linear_maps_have_the_logs_of_their_eigenvalues(size, seed):
+    matrix = np.random.default_rng(seed).normal(size=(size, size))
+    result = linear_sweep(matrix, measures=ALONE)
+    expected = np.sort(np.log(np.abs(np.linalg.eigvals(matrix))))[::-1]
+    assert_allclose(result.lyapunov, expected, atol=2e-3)
+    assert_allclose(result.lyapunov.sum(), np.linalg.slogdet(matrix)[1], atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "breeding"), [(3, 2), (3, 1), (7, 6), (7, 3)])
+def test_post_reproductive_classes_give_minus_infinity(size, breeding):
+    matrix = np.diag(np.full(size - 1, 0.7), -1)
+    matrix[0, :breeding] = np.linspace(0.4, 1.0, breeding)
+    exponents = linear_sweep(matrix, measures=ALONE).lyapunov.values
+    moduli = np.abs(np.linalg.eigvals(matrix[:breeding, :breeding]))
+    assert_allclose(exponents[:breeding], np.log(np.sort(moduli)[::-1]), atol=1e-3)
+    assert (exponents[breeding:] == -np.inf).all()
+
+
+@pytest.mark.parametrize("size", [3, 7])
+def test_proportional_rows_give_minus_infinity(size):
+    matrix = np.random.default_rng(3).uniform(size=(size, size))
+    matrix[0] = 1.7 * matrix[-1]
+    exponents = linear_sweep(matrix, measures=ALONE).lyapunov.values
+    moduli = np.sort(np.abs(np.linalg.eigvals(matrix)))[::-1]
+    assert_allclose(exponents[:-1], np.log(moduli[:-1]), atol=2e-3)
+    assert exponents[-1] == -np.inf
+
+
+@pytest.mark.parametrize("size", [3, 7])
+def test_an_exponent_below_the_rounding_level(size):
+    diagonal = np.array([*np.linspace(0.9, 0.3, size - 1), 1e-40])
+    matrix = np.diag(diagonal) + np.diag(np.ones(size - 1), -1)
+    assert_allclose(linear_sweep(matrix, measures=ALONE).lyapunov, np.log(diagonal), atol=1e-6)
+
+
+def test_a_superstable_cycle_loses_one_direction_only():
+    model = jp.model(lambda x, r=2.0: (r * x[0] * (1 - x[0]), 0.5 * x[1] + x[0]), x0=(0.3, 1.0))
+    result = jp.sweep(model)
+    assert_allclose(result.lyapunov, [np.log(0.5), -np.inf])
+    assert (labels(result), result.kaplan_yorke) == ("equilibrium", 0)
+
+
+def lpa_log_determinant(states, c_pa):
+    larvae, _, adults = states.T
+    births = 6.598 * (1 - 0.01155 * adults)
+    return np.log(np.abs(births) * (1 - 0.2055)) - 0.01209 * larvae - (0.01155 + c_pa) * adults
+
+
+def test_exponents_far_apart_sum_to_the_mean_log_determinant():
+    model = jp.models.lpa()
+    for c_pa in (0.1, 0.35, 1.0):  # at 1, single steps shrink volumes by e^-100
+        options = dict(params={"c_pa": c_pa}, transient=20, steps=100)
+        exponents = jp.sweep(model, measures=ALONE, **options).lyapunov
+        states = jp.simulate(model, **options).values[:-1]
+        assert_allclose(exponents.sum(), lpa_log_determinant(states, c_pa).mean(), rtol=1e-8)
+
+
+def test_the_second_iterate_has_twice_the_exponents():
+    once = jp.models.lpa()
+    twice = jp.model(lambda x, c_pa=0.35: once(once(x, c_pa=c_pa), c_pa=c_pa), x0=once.x0)
+    over = {"c_pa": [0.0, 0.05, 0.35, 0.5, 1.0]}
+    single, double = (jp.sweep(m, over, measures=ALONE, steps=100_000) for m in (once, twice))
+    assert_allclose(double.lyapunov, 2 * single.lyapunov, atol=0.01, rtol=0.005)
+
+
+@given(steps=st.integers(1, 70), transient=st.integers(0, 20))
+def test_short_runs_are_averaged_over_exactly_their_steps(steps, transient):
+    orbit = [0.3]
+    for _ in range(transient + steps):
+        orbit.append(3.55 * orbit[-1] * (1 - orbit[-1]))
+    kept = np.array(orbit[transient:-1])
+    result = jp.sweep(jp.models.logistic(), params={"r": 3.55}, transient=transient, steps=steps)
+    assert_allclose(result.lyapunov, np.log(np.abs(3.55 * (1 - 2 * kept))).mean(), atol=1e-9)
+    summary = [result[name].item() for name in ("mean", "minimum", "maximum")]
+    assert_allclose(summary, [kept.mean(), kept.min(), kept.max()], rtol=1e-10)
+
+
+def test_a_partial_spectrum_gives_no_dimension_it_cannot_fix():
+    result = jp.sweep(jp.models.two_age(), {"r": [10, 12, 33]}, exponents=1)
+    assert labels(result) == ["equilibrium", "quasiperiodic", "chaotic"]
+    assert_allclose(result.kaplan_yorke, [0, np.nan, np.nan])
+
+
+def test_a_state_of_three_hundred_entries():
+    rates = np.concatenate([[0.9, 0.8, 0.7], np.full(297, 0.3)])
+    model = jp.model(lambda x: 1 + rates * x + 0.1 * jnp.pad(x[:-1], (1, 0)), x0=np.ones(300))
+    result = jp.sweep(model, exponents=3, transient=2000, steps=300)
+    assert_allclose(result.lyapunov, np.log(rates[:3]), atol=1e-6)
+    assert labels(result) == "equilibrium"
