@@ -75,6 +75,11 @@ def test_a_superstable_cycle_loses_one_direction_only():
     assert (labels(result), result.kaplan_yorke) == ("equilibrium", 0)
 
 
+def test_superstable_cycles_of_the_logistic_map():
+    result = jp.sweep(jp.models.logistic(), {"r": [2, 1 + np.sqrt(5), 2 + 1e-9]})
+    assert_allclose(result.lyapunov[:, 0], [-np.inf, -np.inf, np.log(1e-9)], rtol=1e-6)
+
+
 def lpa_log_determinant(states, c_pa):
     larvae, _, adults = states.T
     births = 6.598 * (1 - 0.01155 * adults)
@@ -95,7 +100,10 @@ def test_the_second_iterate_has_twice_the_exponents():
     twice = jp.model(lambda x, c_pa=0.35: once(once(x, c_pa=c_pa), c_pa=c_pa), x0=once.x0)
     over = {"c_pa": [0.0, 0.05, 0.35, 0.5, 1.0]}
     single, double = (jp.sweep(m, over, measures=ALONE, steps=100_000) for m in (once, twice))
-    assert_allclose(double.lyapunov, 2 * single.lyapunov, atol=0.01, rtol=0.005)
+    # At c_pa = 1 the product of two Jacobians has lost its determinant, which the error must say.
+    known = np.isfinite(double.lyapunov_error.values)
+    assert known.ravel().tolist() == [True] * 14 + [False]
+    assert_allclose(double.lyapunov.values[known], 2 * single.lyapunov.values[known], 0.005, 0.01)
 
 
 @given(steps=st.integers(1, 70), transient=st.integers(0, 20))

@@ -150,7 +150,8 @@ def test_units_change_no_label(units):
     expected, result = jp.sweep(plain, over), jp.sweep(scaled, over, params={"u": units}, x0=units)
     assert labels(result) == labels(expected) and "unresolved" not in labels(result)
     assert_array_equal(result.period, expected.period)
-    assert_allclose(result.lyapunov, expected.lyapunov, atol=0.015)
+    error = np.hypot(result.lyapunov_error, expected.lyapunov_error)
+    assert (abs(result.lyapunov - expected.lyapunov) < 3 * error).all()
 
 
 def test_periodic_forcing():

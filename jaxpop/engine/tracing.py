@@ -80,17 +80,22 @@ def gives_nan(traced: Any, *arguments: Any) -> bool:
 def warn_of_float32(what: str, traced: Any, given: list[Any]) -> None:
     """Warn if a float64 run would use numbers that were already rounded to float32."""
     constants = [*given, *traced.jaxpr.consts, *_literals(traced.jaxpr.jaxpr)]
-    for constant in constants:
-        if getattr(constant, "dtype", None) == np.float32:
-            sample = np.ravel(constant)[:256]
-            # A value such as 0.5, whose shortest decimal is exact, has lost nothing.
-            if any(float(str(value)) != float(value) for value in sample[np.isfinite(sample)]):
-                warnings.warn(
-                    f"{what} uses a float32 constant, which has already lost digits that this "
-                    "float64 run needs; make constants with NumPy, not jax.numpy.",
-                    stacklevel=5,
-                )
-                return
+    if any(map(_was_float32, constants)):
+        warnings.warn(
+            f"{what} uses a float32 constant, which has already lost digits that this float64 run "
+            "needs; make constants with NumPy, not jax.numpy.",
+            stacklevel=6,
+        )
+
+
+def _was_float32(constant: Any) -> bool:
+    """Whether a value fills float32's digits and no more, as 0.1 rounded to it does and 0.5 not."""
+    if not isinstance(constant, float) and getattr(constant, "dtype", "") not in ("f4", "f8"):
+        return False
+    values = np.array(constant, np.float64).ravel()
+    values = values[np.isfinite(values) & (values != np.round(values))]
+    digits = np.frexp(values)[0]
+    return bool((digits * 2**24 % 1 == 0).all() and (digits * 2**18 % 1 != 0).any())
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
@@ -100,7 +105,5 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
             yield from _equations(inner)
 
 
-def _literals(jaxpr: Any) -> Iterator[np.ndarray]:
-    for var in (var for eqn in _equations(jaxpr) for var in eqn.invars):
-        if isinstance(var, Literal) and getattr(var.aval, "dtype", None) == np.float32:
-            yield np.asarray(var.val, np.float32)
+def _literals(jaxpr: Any) -> Iterator[Any]:
+    return (var.val for eqn in _equations(jaxpr) for var in eqn.invars if isinstance(var, Literal))

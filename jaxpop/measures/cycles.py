@@ -23,6 +23,7 @@ class Cycle(NamedTuple):
     at_origin: Array  # that cycle is the zero state
     stuck: Array  # the orbit sits exactly on a cycle that repels
     lingering: Array  # the orbit may be creeping towards or away from a cycle
+    marginal: Array  # some cycle is close to changing its stability
 
 
 class _Returns(NamedTuple):
@@ -140,16 +141,20 @@ def detect_cycle(
             least = jnp.where(holds, least, period)
             confirmed &= _repeats(system, point.x, t, least, tolerance, window)
 
-        slow = found & (rate * length < 8) & (rate * length > -30)
-        drifting = jnp.abs(overshoot[3] - overshoot[1]) > 0.02 * overshoot[1]
+        change = jnp.where(found, rate * length, jnp.inf)  # log of its pull over the whole run
+        drifting = jnp.abs(overshoot[3] - overshoot[1]) > 0.1 * overshoot[1]
         tracking = returns.closest * length < 30 * spread
-        attracting = stable & (rate * length > -8)
-        creeping = slow & (attracting | drifting | (tracking & ~indifferent))
+        creeping = (
+            (stable & (change > -8))
+            | (drifting & (change > -30) & (change < 8))
+            | (tracking & ~indifferent & (change > -30) & (change < 2))
+        )
         return Cycle(
             jnp.where(confirmed, least, 0),
             confirmed & (jnp.maximum(high, -low) <= near * scale).all(),
             cycle.stuck | (on_cycle & found & arrived & (log_radius > neutral)),
             cycle.lingering | creeping,
+            cycle.marginal | (~indifferent & (jnp.abs(change) < 8)),
         )
 
     def try_next(carry: tuple[Array, Cycle]) -> tuple[Array, Cycle]:
@@ -164,6 +169,6 @@ def detect_cycle(
         return worth_trying & (turn < 3) & (cycle.period == 0)
 
     no, zero = jnp.array(False), jnp.zeros((), int)
-    barely_moving = returns.closest * length < 0.3 * spread
-    start = Cycle(zero, no, no, barely_moving | on_cycle)
+    barely_moving = returns.closest * length < 0.15 * spread
+    start = Cycle(zero, no, no, barely_moving | on_cycle, no)
     return jax.lax.while_loop(undecided, try_next, (zero, start))[1]

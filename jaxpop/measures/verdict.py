@@ -115,8 +115,13 @@ def judge(
     lows, highs = extent.lows.reshape(2, 2, -1).min(1), extent.highs.reshape(2, 2, -1).max(1)
     shift = jnp.abs(highs[1] - highs[0]) + jnp.abs(lows[1] - lows[0])
     steady = (shift * length <= 32 * (highs[1] - lows[1])).all()
-    attracting = negative[1] if len(exponents) > 1 else False
-    circle = aperiodic & zero[0] & ~cycle.lingering & (steady | attracting)
+    # With one exponent, or two near zero, only a steady range tells a circle from a slow spiral.
+    steady &= jnp.abs(exponents[0]) * length <= BOUNDED_SWING
+    if len(exponents) > 1:
+        neutral = jnp.abs(exponents[1]) * length <= BOUNDED_SWING
+        steady = negative[1] | (steady & ~(neutral & cycle.marginal))
+        zero = zero.at[1:].set(zero[1:] & (exponents[1:] * length >= -BOUNDED_SWING))
+    circle = aperiodic & zero[0] & ~cycle.lingering & steady
     circle &= (errors[0] * length <= 3 * BOUNDED_SWING) & (not system.stochastic)
 
     regime = jnp.asarray(Regime.UNRESOLVED.value, jnp.int32)

@@ -19,7 +19,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.engine.linalg import generic_vectors, rounding
+from jaxpop.engine.loops import repeat
 from jaxpop.engine.system import Step
+
+_PROBED_STEPS = 64
 
 
 class Volumes(NamedTuple):
@@ -128,15 +131,33 @@ class ExteriorPowers:
         return self.read(state._replace(elements=elements))[0]
 
     def settle(self, state: Volumes, step: Step, exponents: Array) -> tuple[Array, Array]:
-        """Minors that cancel to rounding error mean a singular Jacobian, not a finite exponent."""
-        if self.count > 1:
-            powers = _exterior_powers(step.jacobian, self.count)
-            bounds = _exterior_powers(jnp.abs(step.jacobian), self.count, sign=1)
-            noise = 16 * rounding(exponents)
-            cancelled = [
-                jnp.abs(power @ v).sum() < noise * (bound @ jnp.abs(v)).sum()
-                for power, bound, v in zip(powers, bounds, state.elements, strict=True)
-            ]
-            lost = jnp.cumsum(jnp.stack(cancelled).astype(exponents.dtype)) > 0
-            exponents = jnp.where(lost, -jnp.inf, exponents)
-        return exponents, jnp.zeros_like(exponents)
+        """The exponents with directions lost in rounding put right, and the doubt in each."""
+        if self.count == 1 < len(step.x):
+            return exponents, jnp.zeros_like(exponents)
+        vanished, cancelled = _rounding_losses(step, self.count)
+        lost = jnp.cumsum((vanished | (cancelled == _PROBED_STEPS)).astype(int)) > 0
+        blurred = jnp.cumsum(cancelled) > 0
+        return jnp.where(lost, -jnp.inf, exponents), jnp.where(blurred, jnp.inf, 0)
+
+
+def _rounding_losses(step: Step, count: int) -> tuple[Array, Array]:
+    """For minors of each order, over the next steps: whether they vanish within a rounding error
+    of the state, as on a superstable cycle, and how often they are what is left of a cancellation.
+    """
+    system, eps = step._system, rounding(step.x)
+    nudge = 1 + eps**0.25 * np.linspace(0.5, 1, len(step.x), dtype=step.x.dtype)
+
+    def totals(matrix: Array, sign: int = -1) -> Array:
+        return jnp.stack([jnp.abs(power).sum() for power in _exterior_powers(matrix, count, sign)])
+
+    def look(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, vanished, cancelled = carry
+        t = step.t + i
+        jacobian = system.jacobian(x, t)
+        minors = totals(jacobian)
+        noise = minors < 16 * eps * totals(jnp.abs(jacobian), sign=1)
+        flat = minors < 16 * eps**0.75 * totals(system.jacobian(x * nudge, t))
+        return system.advance(x, t), vanished | (flat & ~noise), cancelled + noise
+
+    start = (step.x, jnp.zeros(count, bool), jnp.zeros(count, int))
+    return repeat(_PROBED_STEPS, look, start)[1:]

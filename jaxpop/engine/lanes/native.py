@@ -26,7 +26,7 @@ def native_call(
     with an argument that the optimiser has left unused.
     """
     arguments = [jnp.asarray(argument) for argument in arguments]
-    word = jnp.zeros((), jnp.uint).dtype
+    word = jax.dtypes.canonicalize_dtype(jnp.uint64)
 
     def to_words(array: jax.Array) -> jax.Array:
         if array.dtype != bool:

@@ -1,0 +1,15 @@
+import importlib
+import sys
+
+from benchmarks.timing import describe_machine
+
+NAMES = ["speed", "memory"]
+
+if __name__ == "__main__":
+    print(describe_machine())
+    for name in sys.argv[1:] or NAMES:
+        if name not in NAMES:
+            sys.exit(f"Unknown benchmark {name!r}; the choices are: {', '.join(NAMES)}.")
+        module = importlib.import_module(f"benchmarks.{name}")
+        print(f"\n## {name}: {str(module.__doc__).splitlines()[0]}\n")
+        module.main()

@@ -1,0 +1,105 @@
+"""Both exponents of two_age by other means. Each function takes flat arrays of r and v."""
+
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+
+TRANSIENT, STEPS = 512, 2048
+
+
+def c_program(folder: str) -> Callable[[], list[float]]:
+    """Build two_age.c. The function runs it: seconds, million steps a second, mean exponents."""
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
+    cpu = Path("/proc/cpuinfo")
+    flags += ["-mavx512f"] if cpu.exists() and "avx512f" in cpu.read_text() else []
+    source, program = Path(__file__).with_name("two_age.c"), f"{folder}/two_age"
+    subprocess.run(["gcc", *flags, source, "-o", program, "-lm"], check=True)
+    return lambda: [float(word) for word in subprocess.check_output([program]).split()]
+
+
+@numba.njit(parallel=True, fastmath=True)
+def by_numba(r: np.ndarray, v: np.ndarray) -> np.ndarray:
+    exponents = np.empty((len(r), 2))
+    for i in numba.prange(len(r)):
+        x, y, a, b, first, both = 0.5, 0.5, 1.0, 0.0, 0.0, 0.0
+        for _ in range(TRANSIENT):
+            x, y = r[i] * y * np.exp(-0.2 * x - y), x + v[i] * y
+        for _ in range(STEPS):
+            rate = r[i] * np.exp(-0.2 * x - y)
+            by_x, by_y = -0.2 * rate * y, rate * (1 - y)
+            a, b = by_x * a + by_y * b, a + v[i] * b
+            norm = np.sqrt(a * a + b * b)
+            a, b = a / norm, b / norm
+            first += np.log(norm)
+            both += np.log(abs(by_x * v[i] - by_y))
+            x, y = rate * y, x + v[i] * y
+        exponents[i, 0], exponents[i, 1] = first / STEPS, (both - first) / STEPS
+    return exponents
+
+
+def _step(x: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
+    return jnp.stack([p["r"] * x[1] * jnp.exp(-0.2 * x[0] - x[1]), x[0] + p["v"] * x[1]])
+
+
+@jax.jit
+@jax.vmap
+def _scan_with_qr(p: dict[str, jax.Array]) -> jax.Array:
+    def measure(carry: tuple, _: None) -> tuple:
+        x, frame, total = carry
+        frame, upper = jnp.linalg.qr(jax.jacfwd(_step)(x, p) @ frame)
+        return (_step(x, p), frame, total + jnp.log(jnp.abs(jnp.diag(upper)))), None
+
+    x = jax.lax.scan(lambda x, _: (_step(x, p), None), jnp.full(2, 0.5), length=TRANSIENT)[0]
+    return jax.lax.scan(measure, (x, jnp.eye(2), jnp.zeros(2)), length=STEPS)[0][2] / STEPS
+
+
+def by_vmap_scan(r: np.ndarray, v: np.ndarray) -> np.ndarray:
+    with jax.enable_x64():
+        return np.asarray(_scan_with_qr({"r": r, "v": v}))
+
+
+@jax.jit
+def _lyapax_sweep(p: dict[str, jax.Array]) -> jax.Array:
+    from lyapax.sweep import sweep_lyapunov_spectrum
+
+    start = jnp.full(2, 0.5)
+    return sweep_lyapunov_spectrum(_step, start, p, 1.0, STEPS, t_transient=TRANSIENT).exponents
+
+
+def by_lyapax(r: np.ndarray, v: np.ndarray) -> np.ndarray:
+    with jax.enable_x64():
+        return np.asarray(_lyapax_sweep({"r": r, "v": v}))
+
+
+@numba.njit
+def _mapping(u: np.ndarray, p: np.ndarray) -> np.ndarray:
+    return np.array([p[0] * u[1] * np.exp(-0.2 * u[0] - u[1]), u[0] + p[1] * u[1]])
+
+
+@numba.njit
+def _jacobian(u: np.ndarray, p: np.ndarray, *_: object) -> np.ndarray:
+    rate = p[0] * np.exp(-0.2 * u[0] - u[1])
+    return np.array([[-0.2 * rate * u[1], rate * (1 - u[1])], [1.0, p[1]]])
+
+
+def pynamicalsys_two_age() -> object:
+    from pynamicalsys import DiscreteDynamicalSystem
+
+    return DiscreteDynamicalSystem(
+        mapping=_mapping, jacobian=_jacobian, system_dimension=2, number_of_parameters=2
+    )
+
+
+def by_pynamicalsys(r: np.ndarray, v: np.ndarray) -> np.ndarray:
+    system, total = pynamicalsys_two_age(), TRANSIENT + STEPS
+    return np.array(
+        [
+            system.lyapunov([0.5, 0.5], total, parameters=list(p), transient_time=TRANSIENT)
+            for p in zip(r, v, strict=True)
+        ]
+    )

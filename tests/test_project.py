@@ -1,0 +1,61 @@
+"""The docs run, and the layers hold."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxpop as jp
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"__main__"},
+    {"cli", "explore"},
+    {"plot"},
+    {"fitting"},
+    {"bifurcation"},
+    {"attractors"},
+    {"atlas"},
+    {"measures"},
+    {"engine"},
+    {"readers"},
+    {"models"},
+    {"matrices"},
+    {"definition"},
+    {"checks", "regimes", "version"},
+]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"]\(([\w./-]+)[#)]", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_imports_run_one_way():
+    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    for file in (ROOT / "jaxpop").rglob("*.py"):
+        owner = file.relative_to(ROOT / "jaxpop").parts[0].removesuffix(".py")
+        if owner == "__init__":
+            continue
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxpop":
+                for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert used == owner or depth[used] > depth[owner], f"{file} imports {used}"
+
+
+def test_no_module_shadows_a_public_function():
+    functions = {name for name in jp.__all__ if callable(getattr(jp, name))}
+    assert not functions & {path.stem for path in (ROOT / "jaxpop").rglob("*")}
