@@ -3,7 +3,7 @@ import sys
 
 from benchmarks.timing import describe_machine
 
-NAMES = ["speed", "memory"]
+NAMES = ["speed", "dimension", "memory", "gallery"]
 
 if __name__ == "__main__":
     print(describe_machine())

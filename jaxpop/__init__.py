@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 from jaxpop.version import __version__
 
 if TYPE_CHECKING:
-    from jaxpop import models, plot
+    from jaxpop import blocks, models, plot
     from jaxpop.atlas.simulation import simulate
     from jaxpop.atlas.sweeping import sweep
     from jaxpop.definition import Model, model
     from jaxpop.engine.measure import Measure
+    from jaxpop.matrices.growth import periodic_growth_rate, stochastic_growth_rate
+    from jaxpop.matrices.projection import demography
     from jaxpop.regimes import Regime
 
 # Loaded on first use, so that the command line starts without JAX.
@@ -18,21 +20,28 @@ _HOMES = {
     "Measure": "engine.measure",
     "Model": "definition",
     "Regime": "regimes",
+    "demography": "matrices.projection",
+    "periodic_growth_rate": "matrices.growth",
+    "stochastic_growth_rate": "matrices.growth",
     "model": "definition",
     "simulate": "atlas.simulation",
     "sweep": "atlas.sweeping",
 }
-_SUBPACKAGES = ("models", "plot")
+_SUBPACKAGES = ("blocks", "models", "plot")
 
 __all__ = [
     "Measure",
     "Model",
     "Regime",
     "__version__",
+    "blocks",
+    "demography",
     "model",
     "models",
+    "periodic_growth_rate",
     "plot",
     "simulate",
+    "stochastic_growth_rate",
     "sweep",
 ]
 

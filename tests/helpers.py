@@ -50,3 +50,45 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
     )
+
+
+def linearisation(model):
+    """`at(x, **params)` gives the image of x and the Jacobian there, in float64."""
+    both = jax.jit(lambda x, params: (model(x, **params), jax.jacfwd(model)(x, **params)))
+
+    def at(x, **params):
+        with jax.enable_x64():
+            arrays = {name: np.asarray(value, float) for name, value in params.items()}
+            return tuple(map(np.asarray, both(np.asarray(x, float), arrays)))
+
+    return at
+
+
+def equilibrium_of(model):
+    """`at(**params)` gives the closed-form equilibrium, checked to be one, and its Jacobian."""
+    linearise = linearisation(model)
+
+    def at(**params):
+        point = model.closed_forms["equilibrium"](**params)
+        image, jacobian = linearise(point, **params)
+        np.testing.assert_allclose(image, point, rtol=1e-9)
+        return point, jacobian
+
+    return at
+
+
+def radius(matrix):
+    return np.abs(np.linalg.eigvals(matrix)).max()
+
+
+def tail(model, skip, keep, x0=None, **params):
+    """`keep` states, from time `skip` on."""
+    return jp.simulate(model, keep - 1, transient=skip, x0=x0, params=params).values
+
+
+def from_peak(series):
+    return np.roll(series, -np.argmax(series))
+
+
+def close(actual, expected, digits=9):
+    np.testing.assert_allclose(actual, expected, rtol=10.0**-digits, atol=1e-13)

@@ -22,7 +22,7 @@ LAYERS = [
     {"engine"},
     {"readers"},
     {"models"},
-    {"matrices"},
+    {"blocks", "matrices"},
     {"definition"},
     {"checks", "regimes", "version"},
 ]

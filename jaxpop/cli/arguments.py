@@ -60,6 +60,10 @@ def request(name: str, assignments: Sequence[str] | None, *, default_axes: bool 
     return Request(model, over, params)
 
 
+def suggested_settings(model: Model) -> dict[str, Any]:
+    return dict(model._about.settings) if model._about else {}
+
+
 def given(**options: Any) -> dict[str, Any]:
     """The options that were typed, so that the library's defaults hold for the rest."""
     if options.get("x0") is not None:

@@ -62,7 +62,7 @@ def atlas(
             store=output,
             overwrite=overwrite,
             progress=True,
-            **options,
+            **{**typed.suggested_settings(asked.model), **options},
         )
     print_shares(data)
     print(f"Wrote {output}")

@@ -44,6 +44,9 @@ def models(
     print_table([("parameter", "default", "range", "meaning"), *rows], indent=2)
     if about:
         print(f"\nDefault axes: {' '.join(about.axes)}")
+        if about.settings:
+            flags = (f"--{key.replace('_', '-')} {v}" for key, v in about.settings.items())
+            print(f"Default options: {' '.join(flags)}")
         if about.closed_forms:
             print(f"Closed forms: {', '.join(about.closed_forms)}")
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.checks import finite_array, unknown
+from jaxpop.checks import finite_array, unknown, whole_number
 from jaxpop.definition.interval import Interval
 
 
@@ -27,6 +27,9 @@ class About:
     meanings: Mapping[str, str]
     axes: tuple[str, ...]
     closed_forms: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # for `jaxpop atlas`, to keep it quick
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +43,7 @@ class Model:
         params: each parameter's default.
         ranges: the valid range of the parameters that have one.
         nonnegative: whether a negative entry makes an orbit infeasible.
+        forcing_period: the period of the step's dependence on `t`, if it is declared.
     """
 
     _step: Callable[..., Any]
@@ -51,7 +55,42 @@ class Model:
     nonnegative: bool
     _takes_time: bool
     _takes_key: bool
+    forcing_period: int | None = None
     _about: About | None = None
+    # For an array parameter that the step reads only in part: the entries that it reads.
+    _read_entries: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def closed_forms(self) -> dict[str, Callable[..., Any]]:
+        """Known formulas by name, such as `"R0"`. Each takes parameters as keywords.
+
+        Example:
+            >>> import jaxpop as jp
+            >>> float(jp.models.two_age().closed_forms["R0"](r=9.0, v=0.5))
+            18.0
+        """
+        formulas = self._about.closed_forms if self._about else {}
+        return {name: self._with_defaults(formula) for name, formula in formulas.items()}
+
+    def _with_defaults(self, formula: Callable[..., Any]) -> Callable[..., Any]:
+        wanted = inspect.signature(formula).parameters
+        takes_all = any(a.kind is a.VAR_KEYWORD for a in wanted.values())
+
+        def evaluate(**params: Any) -> Any:
+            for name in params.keys() - self.params.keys() - wanted.keys():
+                raise unknown("parameter", name, self.params, self.name)
+            values = {
+                name: finite_array(name, value) if is_numeric(value) else value
+                for name, value in {**self.params, **params}.items()
+            }
+            for name in self.ranges:
+                self._check_range(name, values[name])
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                result = formula(**{k: v for k, v in values.items() if takes_all or k in wanted})
+            return result[()] if isinstance(result, np.ndarray) else result
+
+        evaluate.__doc__ = formula.__doc__
+        return evaluate
 
     def __call__(self, x: Any, **params: Any) -> jax.Array:
         """The next state, as an array."""
@@ -63,7 +102,7 @@ class Model:
                 raise unknown("parameter", name, self.params, self.name)
         arguments = {**({"t": 0} if self._takes_time else {}), **self.params, **params}
         for name, value in arguments.items():
-            if isinstance(value, np.ndarray | list | tuple) and is_numeric(self.params.get(name)):
+            if isinstance(value, np.ndarray | list | tuple) and is_numeric(value):
                 arguments[name] = jnp.asarray(value)
         return self._as_state(self._step(jnp.atleast_1d(x), **arguments), x)
 
@@ -88,6 +127,8 @@ class Model:
         return result.astype(x.dtype).reshape(() if x.ndim == 0 else (size,))
 
     def _check_range(self, name: str, values: Any, label: str | None = None) -> None:
+        if values is None:
+            return
         inside = self.ranges.get(name, Interval()).contains(values)
         if not inside.all():
             raise ValueError(
@@ -126,6 +167,7 @@ def model(  # type: ignore[misc]
     name: str | None = None,
     params: Mapping[str, Any] | None = None,
     ranges: Mapping[str, Any] | None = None,
+    forcing_period: int | None = None,
 ) -> Any:
     """Make a model of a step function, as a decorator or a call.
 
@@ -140,6 +182,8 @@ def model(  # type: ignore[misc]
         name: by default the function's.
         params: defaults to use in place of the function's, or for its `**kwargs`.
         ranges: valid ranges by parameter, as `(low, high)` or text such as `"[0, 1)"`.
+        forcing_period: declares that the step repeats with this period in `t`, so that analyses
+            of autonomous models can use its period map.
 
     Example:
         >>> import jaxpop as jp
@@ -153,9 +197,12 @@ def model(  # type: ignore[misc]
         raise ValueError("A model needs a start; write jp.model(x0=(1.0, 1.0)), with your values.")
     if step is None:
         options = dict(state=state, nonnegative=nonnegative, name=name, params=params)
-        return lambda step: model(step, x0=x0, ranges=ranges, **options)
+        return lambda step: model(
+            step, x0=x0, ranges=ranges, forcing_period=forcing_period, **options
+        )
     if isinstance(step, Model):
         params, ranges = {**step.params, **(params or {})}, {**step.ranges, **(ranges or {})}
+        forcing_period = forcing_period or step.forcing_period
         name, step = name or step.name, step._step
     if not callable(step):
         raise TypeError(f"jp.model takes a step function, not {type(step).__name__}.")
@@ -181,6 +228,7 @@ def model(  # type: ignore[misc]
         bool(nonnegative),
         "t" in keywords,
         "key" in keywords,
+        None if forcing_period is None else whole_number("forcing_period", forcing_period, 1),
     )
 
 

@@ -17,6 +17,16 @@ class Target(NamedTuple):
     entry: tuple[int, ...]
 
 
+def require_model(model: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    if getattr(model, "__module__", "").startswith("jaxpop.models"):
+        raise TypeError(f"A catalogue entry must be called: write jp.models.{model.__name__}().")
+    raise TypeError(
+        f"Expected a model but got {type(model).__name__}; wrap the step as jp.model(step, x0=...)."
+    )
+
+
 def target_of(model: Model, name: str, params: Mapping[str, Any]) -> Target:
     if name in model.state and name in params:
         raise ValueError(f"{name!r} names a state and a parameter of {model.name}; rename one.")
@@ -26,7 +36,7 @@ def target_of(model: Model, name: str, params: Mapping[str, Any]) -> Target:
     parameter = entry[1] if entry else name
     if parameter not in params:
         raise unknown("parameter", name, [*params, *model.state], model.name)
-    if not is_numeric(params[parameter]):
+    if not (params[parameter] is None or is_numeric(params[parameter])):
         raise ValueError(f"{parameter!r} is not a number, so it cannot vary; set it in params.")
     shape = np.shape(params[parameter])
     try:
@@ -39,7 +49,16 @@ def target_of(model: Model, name: str, params: Mapping[str, Any]) -> Target:
             f"{name!r} is not one entry of {parameter}, whose shape is {shape}; "
             f"name one, such as {example!r}."
         )
+    if parameter in model._read_entries and not model._read_entries[parameter][index]:
+        raise _unread(model, name)
     return Target(parameter, tuple(i % n for i, n in zip(index, shape, strict=True)))
+
+
+def _unread(model: Model, name: str) -> ValueError:
+    return ValueError(
+        f"{name} is outside the pattern of entries that {model.name} was built for; "
+        "build it from a matrix in which that entry is not zero."
+    )
 
 
 def resolved(
@@ -73,6 +92,9 @@ def resolved(
         (start if parameter is None else values[parameter])[index] = value
     for name in model.ranges:
         model._check_range(name, values[name])
+    for name, read in model._read_entries.items():
+        for stray in np.argwhere((values[name] != 0) & ~read):
+            raise _unread(model, f"{name}{stray.tolist()}")
     check_start(model, start)
     return values, start
 
@@ -85,6 +107,8 @@ def check_start(model: Model, values: np.ndarray) -> None:
 
 
 def _value(name: str, value: Any, default: Any, given: bool) -> Any:
+    if default is None and is_numeric(value):  # an optional number
+        return finite_array(f"Parameter {name!r}", value)
     if not is_numeric(default):
         return value
     if type(default) is int and isinstance(value, int | np.integer):
@@ -97,9 +121,8 @@ def _value(name: str, value: Any, default: Any, given: bool) -> Any:
             else array.astype(np.float64)
         )
     array = finite_array(f"Parameter {name!r}", value)
-    # A series over time may have any length; the step itself objects to other misfits.
-    if array.ndim != np.ndim(default):
-        remedy = "to vary it, put it in over" if array.ndim else "give every entry"
+    if array.shape != np.shape(default):
+        remedy = "give every entry" if np.ndim(default) else "to vary it, put it in over"
         raise ValueError(
             f"Parameter {name!r} has shape {array.shape} but its default has {np.shape(default)}; "
             f"{remedy}."

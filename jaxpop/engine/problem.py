@@ -13,7 +13,7 @@ from jax import Array
 from jaxpop.checks import float_dtype, whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
-from jaxpop.definition.targets import check_start, resolved, target_of
+from jaxpop.definition.targets import check_start, require_model, resolved, target_of
 from jaxpop.engine import tracing
 from jaxpop.engine.kernel import precision
 from jaxpop.engine.system import System
@@ -58,7 +58,7 @@ class Problem:
         arrays = {
             name: self._cast(name, value)
             for name, value in self.params.items()
-            if name in moving or (is_numeric(model.params[name]) and _is_real_array(value))
+            if name in moving or _is_real_array(value)
         }
         self.fixed = Fixed(arrays, self._cast("x0", self.x0), _two_words(self.seed))
         self.example = Cell(
@@ -166,16 +166,6 @@ class Problem:
             "dtype": self.dtype.name,
             "seed": self.seed,
         }
-
-
-def require_model(model: Any) -> Model:
-    if isinstance(model, Model):
-        return model
-    if getattr(model, "__module__", "").startswith("jaxpop.models"):
-        raise TypeError(f"A catalogue entry must be called: write jp.models.{model.__name__}().")
-    raise TypeError(
-        f"Expected a model but got {type(model).__name__}; wrap the step as jp.model(step, x0=...)."
-    )
 
 
 def _is_real_array(value: Any) -> bool:

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.definition import Model
-from jaxpop.models.entry import FRACTION, NONNEGATIVE, POSITIVE, REAL, Parameter, entry, listed
+from jaxpop.models.entry import (
+    FRACTION,
+    NONNEGATIVE,
+    POSITIVE,
+    REAL,
+    Parameter,
+    entry,
+    if_persisting,
+    listed,
+    state_vector,
+)
 
 
 @listed
@@ -27,26 +37,11 @@ def logistic() -> Model:
         axes=["r=2.5:4:2000"],
         x0=0.3,
         nonnegative=False,
-    )
-
-
-@listed
-def ricker() -> Model:
-    """The Ricker map.
-
-    N' = N exp(r (1 - N / K))
-    """
-    return entry(
-        ricker,
-        lambda N, r, K: N * jnp.exp(r * (1 - N / K)),
-        parameters={
-            "r": Parameter(2.3, REAL, "log growth factor at low density"),
-            "K": Parameter(1.0, POSITIVE, "carrying capacity"),
+        closed_forms={
+            "R0": lambda r: r,
+            "equilibrium": lambda r: if_persisting(r, state_vector(1 - 1 / r)),
+            "stable": lambda r: (r > 1) & (r < 3),
         },
-        source="Ricker (1954); Allen (1994)",
-        axes=["r=1.5:4:2000"],
-        x0=0.3,
-        state=["N"],
     )
 
 

@@ -81,6 +81,10 @@ def _constant(value: Any, aval: Any) -> Value:
     return np.asarray(value, aval.dtype)
 
 
+def _read(values: dict[Any, Value], var: Any) -> Value:
+    return _constant(var.val, var.aval) if isinstance(var, Literal) else values[var]
+
+
 def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
     needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     live = []
@@ -106,24 +110,40 @@ class _Interpreter:
         self.entrywise = Entrywise(OPERATION_BUDGET)
         self.all_native = True
 
-    def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+    def run(self, closed: Any, inputs: Sequence[Value], known: Any = None) -> list[Value]:
+        values = self._walk(closed, inputs, known or {})
+        return [_read(values, var) for var in closed.jaxpr.outvars]
+
+    def _walk(
+        self, closed: Any, inputs: Sequence[Value], known: dict[Any, Value]
+    ) -> dict[Any, Value]:
+        """Every value that follows from `known` and from `inputs`, which may be the first few."""
         jaxpr = closed.jaxpr
         values = {
             var: _constant(constant, var.aval)
             for var, constant in zip(jaxpr.constvars, closed.consts, strict=True)
         }
-        for var, value in zip(jaxpr.invars, inputs, strict=True):
+        for var, value in zip(jaxpr.invars, inputs, strict=False):
             # Taken apart here, once, and not inside whichever loop first uses it.
             apart = isinstance(value, Whole) and self._splits(var.aval)
             values[var] = Split(value.shape, entries_of(value)) if apart else value
-
-        def read(var: Any) -> Value:
-            return _constant(var.val, var.aval) if isinstance(var, Literal) else values[var]
-
+        values |= known
         for eqn in _live_equations(jaxpr):
-            results = self._evaluate(eqn, [read(var) for var in eqn.invars])
-            values.update(zip(eqn.outvars, results, strict=True))
-        return [read(var) for var in jaxpr.outvars]
+            ready = all(isinstance(var, Literal) or var in values for var in eqn.invars)
+            if ready and not any(var in known for var in eqn.outvars):
+                results = self._evaluate(eqn, [_read(values, var) for var in eqn.invars])
+                values.update(zip(eqn.outvars, results, strict=True))
+        return values
+
+    def _invariants(self, body: Any, constants: Sequence[Value]) -> dict[Any, Value]:
+        """What a loop body computes from its constants alone; XLA would redo it at each step."""
+        if body.jaxpr.effects:
+            return {}
+        values = self._walk(body, constants, {})
+        for eqn in body.jaxpr.eqns:
+            if eqn.primitive.name in ("broadcast_in_dim", "iota"):  # cheaper to redo than to read
+                values.pop(eqn.outvars[0], None)
+        return values
 
     def _splits(self, aval: Any) -> bool:
         return _is_plain(aval) and 0 < math.prod(aval.shape) <= self.largest_split
@@ -167,6 +187,7 @@ class _Interpreter:
         start = inputs[tested + used :]
         avals = [var.aval for var in eqn.outvars]
 
+        invariants = self._invariants(body, body_inputs)
         flags, before = [varies(value) for value in start], None
         while flags != before:
             before = flags
@@ -188,7 +209,7 @@ class _Interpreter:
             return per_cell(answer, self.width) if ragged else jnp.asarray(joined(answer, 0))
 
         def advance(carry: list[Any]) -> list[Any]:
-            moved = pack(self.run(body, [*body_inputs, *unpack(carry)]))
+            moved = pack(self.run(body, [*body_inputs, *unpack(carry)], invariants))
             if not ragged:
                 return moved
             return jax.tree.map(functools.partial(jnp.where, running(carry)), moved, carry)

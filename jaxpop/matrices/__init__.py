@@ -1,0 +1,1 @@
+"""Linear demography of projection matrices."""
