@@ -9,6 +9,10 @@ if TYPE_CHECKING:
     from jaxpop import blocks, models, plot
     from jaxpop.atlas.simulation import simulate
     from jaxpop.atlas.sweeping import sweep
+    from jaxpop.bifurcation.branches import branch
+    from jaxpop.bifurcation.curves import bifurcation_curves
+    from jaxpop.bifurcation.fixed_points import equilibria
+    from jaxpop.bifurcation.sensitivities import sensitivity
     from jaxpop.definition import Model, model
     from jaxpop.engine.measure import Measure
     from jaxpop.matrices.growth import periodic_growth_rate, stochastic_growth_rate
@@ -23,6 +27,10 @@ _HOMES = {
     "demography": "matrices.projection",
     "periodic_growth_rate": "matrices.growth",
     "stochastic_growth_rate": "matrices.growth",
+    "bifurcation_curves": "bifurcation.curves",
+    "branch": "bifurcation.branches",
+    "equilibria": "bifurcation.fixed_points",
+    "sensitivity": "bifurcation.sensitivities",
     "model": "definition",
     "simulate": "atlas.simulation",
     "sweep": "atlas.sweeping",
@@ -34,12 +42,16 @@ __all__ = [
     "Model",
     "Regime",
     "__version__",
+    "bifurcation_curves",
     "blocks",
+    "branch",
     "demography",
+    "equilibria",
     "model",
     "models",
     "periodic_growth_rate",
     "plot",
+    "sensitivity",
     "simulate",
     "stochastic_growth_rate",
     "sweep",

@@ -6,11 +6,10 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -22,36 +21,42 @@ from jaxpop.atlas.memory import MemorySink
 from jaxpop.atlas.progress import progress_bar
 from jaxpop.atlas.store import open_for_writing
 from jaxpop.checks import whole_number
-from jaxpop.engine.compiled import Program, kernel_for
-from jaxpop.engine.kernel import Kernel
+from jaxpop.engine.kernel import stop_when
+from jaxpop.engine.problem import Cell, Problem
 
 _TILE_BYTES = 2**25
 
 
+class Work(Protocol):
+    """What an analysis does with the cells of a tile."""
+
+    problem: Problem
+
+    def batch(self) -> int:
+        """The number of cells that keeps the device busy."""
+
+    def prepare(self) -> None:
+        """Compile."""
+
+    def __call__(self, cells: Cell) -> Mapping[str, np.ndarray]:
+        """Each variable's values, with the cell as first axis."""
+
+
 @dataclass(frozen=True)
 class Job:
-    program: Program
-    shared: Any
+    work: Work
     layout: Layout
 
     def tile_cells(self) -> int:
         """Enough tiles to keep the cores busy and the bar moving, but not millions of files."""
-        batch = self.program.tuning(jax.default_backend()).batch
-        wanted = min(max(self.layout.grid.size // 256, batch), max(64 * batch, 2**12))
+        batch, cells = self.work.batch(), self.layout.grid.size
+        wanted = min(max(cells // 64, batch), max(32 * batch, 2**12))
         return max(min(wanted, _TILE_BYTES // self.layout.bytes_per_cell), 1)
 
-    def compute(
-        self, kernel: Kernel, region: Region, stop: threading.Event
-    ) -> dict[str, np.ndarray]:
-        cells = self.layout.grid.cells(region, self.program.problem)
-        batch, parts = kernel.tuning.batch, []
-        for first in range(0, len(cells.values), batch):
-            if stop.is_set():
-                raise InterruptedError
-            part = jax.tree.map(lambda array, first=first: array[first : first + batch], cells)
-            parts.append(kernel(self.shared, part))
+    def compute(self, region: Region) -> dict[str, np.ndarray]:
+        values = self.work(self.layout.grid.cells(region, self.work.problem))
         return {
-            name: np.concatenate([part[name] for part in parts])
+            name: values[name]
             .astype(variable.dtype, copy=False)
             .reshape((*region_shape(region), *variable.sizes.values()))
             for name, variable in self.layout.variables.items()
@@ -80,10 +85,10 @@ def execute(
     with opening as sink:
         if sink.cells_done < grid.size:
             with progress_bar(progress, grid.size, sink.cells_done) as advance:
-                kernel = kernel_for(job.program, job.shared)
+                job.work.prepare()
 
-                def fill(region: Region, stop: threading.Event) -> None:
-                    sink.write(region, job.compute(kernel, region, stop))
+                def fill(region: Region) -> None:
+                    sink.write(region, job.compute(region))
                     advance(math.prod(region_shape(region)))
 
                 in_threads(fill, sink.pending(), workers)
@@ -97,29 +102,20 @@ def default_threads() -> int:
     return len(cores) if cores else os.cpu_count() or 1
 
 
-@contextmanager
-def _pool(workers: int) -> Iterator[tuple[ThreadPoolExecutor, threading.Event]]:
-    stop = threading.Event()
-    pool = ThreadPoolExecutor(workers, "jaxpop")
+def in_threads(task: Callable[[Any], None], items: Iterable[Any], workers: int) -> None:
+    """Run `task` on each item, a bounded number at a time, until one fails."""
+    items, stop = iter(items), threading.Event()
+    pool = ThreadPoolExecutor(workers, "jaxpop", initializer=stop_when, initargs=(stop,))
+    running: set[Any] = set()
     try:
-        yield pool, stop
-    finally:  # writes in flight end before the store's lock is released
-        stop.set()
-        pool.shutdown(cancel_futures=True)
-
-
-def in_threads(
-    task: Callable[[Any, threading.Event], None], items: Iterable[Any], workers: int
-) -> None:
-    """Run `task(item, stop)` for each item, a bounded number at a time, until one fails."""
-    items = iter(items)
-    with _pool(workers) as (pool, stop):
-        running: set[Any] = set()
         while True:
             for item in itertools.islice(items, 2 * workers - len(running)):
-                running.add(pool.submit(task, item, stop))
+                running.add(pool.submit(task, item))
             if not running:
                 return
             finished, running = wait(running, return_when=FIRST_COMPLETED)
             for future in finished:
                 future.result()
+    finally:  # writes in flight end before the store's lock is released
+        stop.set()
+        pool.shutdown(cancel_futures=True)

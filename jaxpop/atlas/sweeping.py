@@ -14,7 +14,9 @@ from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.layout import REGIME_FLAGS, Layout, Variable
 from jaxpop.checks import run_length
 from jaxpop.definition import Model
+from jaxpop.engine.compiled import kernel_for, platform
 from jaxpop.engine.measure import Measure
+from jaxpop.engine.problem import Cell
 from jaxpop.measures.survey import Survey
 
 TRANSIENT = 4000
@@ -83,10 +85,27 @@ def sweep(
     }
     labels = {"state": model.state, "exponent": np.arange(survey.exponents)}
     layout = Layout(grid, survey_variables(survey), labels, settings)
-    job = Job(survey, survey.shared(transient, steps), layout)
+    job = Job(SweepWork(survey, transient, steps), layout)
     return execute(
         job, store=store, overwrite=overwrite, progress=progress, tile=tile, threads=threads
     )
+
+
+class SweepWork:
+    def __init__(self, survey: Survey, transient: int, steps: int) -> None:
+        self.survey, self.problem = survey, survey.problem
+        self.shared = survey.shared(transient, steps)
+
+    def batch(self) -> int:
+        return self.survey.tuning(platform()).batch
+
+    def prepare(self) -> None:
+        survey, tuning = self.survey, self.survey.tuning(platform())
+        stages, example = survey.stages(tuning), self.problem.example
+        self.kernel = kernel_for(survey.key, self.problem, stages, tuning, self.shared, example)
+
+    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
+        return self.kernel(self.shared, cells)
 
 
 def survey_variables(survey: Survey) -> dict[str, Variable]:

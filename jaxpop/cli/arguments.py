@@ -36,6 +36,9 @@ Dtype = Annotated[str | None, typer.Option(help="float64 (default) or float32.")
 Seed = Annotated[int | None, typer.Option(help="Seed of a stochastic model's noise.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what the store holds.")]
 
+Picture = Annotated[Path, typer.Option("-o", "--output", help="A .png, .pdf or .svg file.")]
+State = Annotated[str | None, typer.Option(help="The state to draw; by default the first.")]
+
 LONGEST_AXIS = 10**8
 
 
@@ -45,10 +48,19 @@ class Request(NamedTuple):
     params: dict[str, Any]
 
 
-def request(name: str, assignments: Sequence[str] | None, *, default_axes: bool = True) -> Request:
-    """The model with its axes and fixed values. With no axes given, the catalogue's are used."""
+def request(
+    name: str,
+    assignments: Sequence[str] | None,
+    *,
+    default_axes: bool = True,
+    count: int | None = None,
+) -> Request:
+    """The model with its axes and fixed values. With no axes given, the catalogue's are used.
+
+    With `count`, an axis may be written LOW:HIGH.
+    """
     texts = split_assignments(assignments)
-    over = {key: _axis(key, text) for key, text in texts.items() if ":" in text}
+    over = {key: _axis(key, text, count) for key, text in texts.items() if ":" in text}
     params = {key: value(text) for key, text in texts.items() if key not in over}
     model = load_model(name, params)
     if not over and default_axes:
@@ -58,6 +70,14 @@ def request(name: str, assignments: Sequence[str] | None, *, default_axes: bool 
             example = next(iter(model.params), model.state[0])
             raise ValueError(f"No axis was given; add one, such as {example}=0.1:1:500.")
     return Request(model, over, params)
+
+
+def one_axis(name: str, assignments: Sequence[str] | None, count: int) -> Request:
+    """A request along a single parameter; by default the first of the catalogue's axes."""
+    asked = request(name, assignments, count=count)
+    if len(asked.over) > 1 and any(":" in assignment for assignment in assignments or ()):
+        raise ValueError(f"This takes one axis, not {len(asked.over)}; give the others one value.")
+    return asked._replace(over=dict([next(iter(asked.over.items()))]))
 
 
 def suggested_settings(model: Model) -> dict[str, Any]:
@@ -98,18 +118,17 @@ def value(text: str) -> Any:
     return {"true": True, "false": False}.get(text.lower(), text.strip())
 
 
-def _axis(name: str, text: str) -> np.ndarray:
+def _axis(name: str, text: str, count: int | None = None) -> np.ndarray:
     parts = text.split(":")
+    parts += [str(count)] if count and len(parts) == 2 else []
     logarithmic = parts[-1].lower() == "log"
     try:
-        low, high, count = map(float, parts[:-1] if logarithmic else parts)
+        low, high, _ = map(float, parts[:-1] if logarithmic else parts)
     except ValueError:
         raise ValueError(
             f"Cannot read {name}={text}; write {name}=LOW:HIGH:COUNT, with :log for log spacing."
         ) from None
-    size = whole_number(
-        f"The count of axis {name}", value(parts[2]) if count else 0, 1, LONGEST_AXIS
-    )
+    size = whole_number(f"The count of axis {name}", value(parts[2]), 1, LONGEST_AXIS)
     if not np.isfinite([low, high]).all() or (logarithmic and min(low, high) <= 0):
         kind = "positive" if logarithmic else "finite"
         raise ValueError(f"The ends of {name}={text} must be {kind} numbers.")

@@ -38,6 +38,8 @@ def atlas(
     seed: typed.Seed = None,
     threads: Annotated[int | None, typer.Option(help="By default, one per core.")] = None,
     overwrite: typed.Overwrite = False,
+    curves: Annotated[bool, typer.Option("--curves", help="Draw bifurcation curves too.")] = False,
+    curve_period: Annotated[int, typer.Option(help="Longest cycle that gets curves.")] = 8,
 ) -> None:
     """Sweep a model over a grid into a store, and draw it. Run it again to resume."""
     from jaxpop.atlas.sweeping import sweep
@@ -54,6 +56,17 @@ def atlas(
         seed=seed,
         threads=threads,
     )
+    found = None
+    if curves:  # first, so that a model that has none is refused before the sweep
+        from jaxpop.bifurcation.curves import bifurcation_curves
+
+        if len(asked.over) != 2:
+            raise ValueError("--curves needs exactly two axes; for one, use `jaxpop branch`.")
+        window = {name: (values.min(), values.max()) for name, values in asked.over.items()}
+        print("Finding bifurcation curves...", file=sys.stderr)
+        found = bifurcation_curves(
+            asked.model, window, params=asked.params, x0=options.get("x0"), max_period=curve_period
+        )
     with resumable():
         data = sweep(
             asked.model,
@@ -67,7 +80,7 @@ def atlas(
     print_shares(data)
     print(f"Wrote {output}")
     if {"regime", "lyapunov", "kaplan_yorke"} & set(data):
-        _draw(data, picture_beside(output), {})
+        _draw(data, picture_beside(output), {}, curves=found)
 
 
 @contextmanager
@@ -97,7 +110,9 @@ def plot(
     _draw(open_store(store), picture, typed.split_assignments(assignments), dpi)
 
 
-def _draw(data: xr.Dataset, picture: Path, slices: dict[str, str], dpi: int = 200) -> None:
+def _draw(
+    data: xr.Dataset, picture: Path, slices: dict[str, str], dpi: int = 200, curves: Any = None
+) -> None:
     from jaxpop import plot
 
     axes = list(json.loads(data.attrs["axes"]))
@@ -109,7 +124,7 @@ def _draw(data: xr.Dataset, picture: Path, slices: dict[str, str], dpi: int = 20
     for name in [name for name in axes if data.sizes.get(name, 1) > 1][2:]:
         data = data.isel({name: data.sizes[name] // 2})
         print(f"Drawing the slice {name}={data[name].item():g}; `jaxpop plot` takes another.")
-    save(plot.atlas(data), picture, dpi)
+    save(plot.atlas(data, curves), picture, dpi)
 
 
 def info(store: Store) -> None:

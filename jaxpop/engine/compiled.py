@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import jax
 
@@ -19,17 +19,6 @@ _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _building = threading.RLock()
 
 
-class Program(Protocol):
-    """What is computed for each cell."""
-
-    problem: Problem
-
-    @property
-    def key(self) -> Hashable: ...
-    def tuning(self, platform: str) -> Tuning: ...
-    def stages(self, tuning: Tuning) -> list[Stage]: ...
-
-
 def cached(key: Hashable, build: Callable[[], Built]) -> Built:
     with _building:
         if key not in _kept:
@@ -40,13 +29,24 @@ def cached(key: Hashable, build: Callable[[], Built]) -> Built:
         return _kept[key]
 
 
-def kernel_for(program: Program, shared: Any, example: Any = None) -> Kernel:
-    """The program compiled for the default device and for cells like `example`."""
-    device = jax.default_device.value or jax.local_devices()[0]
-    tuning = program.tuning(getattr(device, "platform", str(device)))
-    problem = program.problem
-    cells = problem.example if example is None else example
+def default_device() -> Any:
+    return jax.default_device.value or jax.local_devices()[0]
+
+
+def platform() -> str:
+    return str(getattr(default_device(), "platform", default_device()))
+
+
+def kernel_for(
+    key: Hashable,
+    problem: Problem,
+    stages: Sequence[Stage],
+    tuning: Tuning,
+    shared: Any,
+    cells: Any,
+) -> Kernel:
+    """The stages, which `key` identifies for this problem, compiled for cells like `cells`."""
     return cached(
-        (program.key, tuning, device),
-        lambda: Kernel(program.stages(tuning), tuning, problem.dtype, shared, cells),
+        (key, problem.key, tuning, default_device()),
+        lambda: Kernel(stages, tuning, problem.dtype, shared, cells),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -46,7 +47,7 @@ def tune(platform: str, *, split: bool, working_entries: int) -> Tuning:
         return Tuning(platform, width, 1, 16 if split else 1)
     if split:  # a group stays in the first-level cache
         return Tuning(platform, 64, 32, 1)
-    return Tuning(platform, _power_of_two(2**16 / working_entries, 8, 256), 1, 1)
+    return Tuning(platform, _power_of_two(2**15 / working_entries, 8, 256), 1, 1)
 
 
 def _power_of_two(target: float, low: int, high: int) -> int:
@@ -104,6 +105,19 @@ def trace_stages(
         yield traced
 
 
+_thread = threading.local()
+
+
+def stop_when(event: threading.Event) -> None:
+    """Make this thread's kernel calls raise InterruptedError once `event` is set."""
+    _thread.stop = event
+
+
+def take(cells: Any, which: Any) -> Any:
+    """Some of the cells of a pytree of arrays."""
+    return jax.tree.map(lambda array: array[which], cells)
+
+
 class Kernel:
     """Compiled stages. Call it from any thread, with NumPy arrays whose first axis is the cell."""
 
@@ -121,7 +135,16 @@ class Kernel:
             self._stages = list(pool.map(compile_stage, lowered))
 
     def __call__(self, shared: Any, cells: Any) -> Any:
-        """Results for at most `tuning.batch` cells."""
+        count, batch = len(jax.tree.leaves(cells)[0]), self.tuning.batch
+        parts = [
+            self._run_batch(shared, take(cells, slice(first, first + batch)))
+            for first in range(0, count, batch)
+        ]
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+
+    def _run_batch(self, shared: Any, cells: Any) -> Any:
+        if getattr(_thread, "stop", None) and _thread.stop.is_set():
+            raise InterruptedError
         count = len(jax.tree.leaves(cells)[0])
         groups = np.int32(-(-count // self.tuning.width))
         cells = jax.tree.map(self._grouped, cells)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.engine.lanes import RARELY_RUN
 from jaxpop.engine.loops import repeat
 
 SMALL = 5  # up to this size, loops over rows are written out
@@ -34,17 +35,17 @@ def _take(array: Array, index: Any, axis: int) -> Array:
     )
 
 
-def _eliminate(system: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination with partial pivoting of n rows: the reduced rows and log |det|."""
+def _eliminate(system: Array) -> tuple[Array, Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting: reduced rows, pivot rows, log |det|."""
     size = system.shape[0]
     rows = jnp.arange(size)
 
     def clear_column(j: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         system, used, log_determinant = carry
         column = _take(system, j, 1)
-        weight = jnp.where(used, -1, jnp.abs(column))
+        weight = jnp.where(used, 0, jnp.abs(column))
         largest = weight.max()
-        chosen = rows == jnp.where(weight == largest, rows, size).min()
+        chosen = rows == jnp.where((weight == largest) & (largest > 0), rows, size).min()
         pivot_row = jnp.where(chosen[:, None], system, 0).sum(0)
         pivot = _take(pivot_row, j, 0)
         pivot_row = pivot_row / jnp.where(pivot == 0, 1, pivot)
@@ -55,19 +56,23 @@ def _eliminate(system: Array) -> tuple[Array, Array]:
         return system, used | chosen, log_determinant + jnp.log(largest)
 
     start = (system, jnp.zeros(size, bool), jnp.zeros((), system.dtype))
-    system, _, log_determinant = _over_rows(size, clear_column, start)
-    return system, log_determinant
+    return _over_rows(size, clear_column, start)
 
 
 def log_abs_determinant(matrix: Array) -> Array:
-    return _eliminate(matrix)[1]
+    return _eliminate(matrix)[2]
+
+
+def rank(matrix: Array) -> Array:
+    """Of a finite matrix, with entries that cancel taken as zero; otherwise its size."""
+    return jnp.where(jnp.isfinite(matrix).all(), _eliminate(matrix)[1].sum(), len(matrix))
 
 
 def solve(matrix: Array, right_side: Array) -> Array:
     """The solution of one linear system; not finite if the matrix is singular."""
     if len(right_side) > SMALL:
         return jnp.linalg.solve(matrix, right_side)
-    system, log_determinant = _eliminate(jnp.concatenate([matrix, right_side[:, None]], 1))
+    system, _, log_determinant = _eliminate(jnp.concatenate([matrix, right_side[:, None]], 1))
     solution = system[:, -1] @ system[:, :-1]  # the left part is now a permutation
     return jnp.where(log_determinant > -jnp.inf, solution, jnp.nan)
 
@@ -119,5 +124,27 @@ def log_spectral_radius(matrix: Array, wanted: Any = True) -> Array:
         return matrix, 2 * log_norm + gained, 2 * power
 
     start = (*normalised(matrix), jnp.ones((), matrix.dtype))
-    _, log_norm, power = jax.lax.while_loop(undecided, square, start)
+    with jax.named_scope(RARELY_RUN):
+        _, log_norm, power = jax.lax.while_loop(undecided, square, start)
     return log_norm / power
+
+
+def eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """On the host: each matrix's eigenvalues by falling modulus, NaN if it is not finite."""
+    finite = np.isfinite(matrices).all((-1, -2))
+    safe = np.where(finite[..., None, None], matrices, 0).astype(np.float64)
+    if (
+        matrices.shape[-1] == 2 and matrices.ndim > 2
+    ):  # a call to LAPACK costs more than the formula
+        a, b, c, d = (safe[..., i, j] for i in (0, 1) for j in (0, 1))
+        with np.errstate(all="ignore"):
+            root = np.sqrt(((a - d) ** 2 + 4 * b * c).astype(complex))
+            first = (a + d + np.where(a + d < 0, -root, root)) / 2
+            second = np.where(
+                first.imag != 0, first.conj(), (a * d - b * c) / np.where(first == 0, 1, first)
+            )
+        values = np.stack([first, second], -1)
+    else:
+        values = np.linalg.eigvals(safe).astype(complex)
+        values = np.take_along_axis(values, np.argsort(-np.abs(values), -1, kind="stable"), -1)
+    return np.where(finite[..., None], values, np.nan)

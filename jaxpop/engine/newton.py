@@ -58,8 +58,10 @@ def find_cycle(
         )
         miss = (image - x) / scale
         here = CyclePoint(x, monodromy, jnp.abs(miss).max())
+        change = scale * solve(identity - monodromy, miss)
+        reach = (jnp.abs(change) / jnp.maximum(scale, jnp.abs(x))).max()
         return (
-            x + scale * solve(identity - monodromy, miss),
+            x + change / jnp.maximum(reach, 1),  # a leap past the orbit's own size rarely lands
             choose(here.residual < best.residual, here, best),
             done + 1,
             jnp.where(here.residual < 0.5 * best.residual, 0, stalls + 1),

@@ -77,6 +77,10 @@ class Problem:
         sources: dict[Any, Any] = {None: self.x0, **self.params}
         return np.array([np.asarray(sources[name])[index] for name, index in self.targets], float)
 
+    def integers(self, values: Any) -> np.ndarray:
+        """`values` as the integers that go with this dtype."""
+        return np.asarray(values, np.int64 if self.dtype == np.float64 else np.int32)
+
     def _cast(self, name: str, value: Any) -> np.ndarray:
         value = np.asarray(value, np.float64)
         if (np.abs(value[np.isfinite(value)]) > np.finfo(self.dtype).max).any():
@@ -117,8 +121,10 @@ class Problem:
         value = self.fixed.params[name]
         return value != 0 if value.ndim == 2 and not value.all() else None
 
-    def check_values(self, name: str, values: np.ndarray) -> None:
-        """Refuse values of a varied name that are outside its range."""
+    def check_values(self, name: str, values: np.ndarray, *, closure: bool = False) -> None:
+        """Refuse values of a varied name outside its range; with `closure`, allow its open ends."""
+        if closure:
+            values = values + 1e-9 * (values.mean() - values)
         parameter = self.targets[self.varied.index(name)].parameter
         self._cast(name, values)
         if parameter is None:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpop.checks import unknown, whole_number
 from jaxpop.engine import driver, tracing
@@ -75,7 +74,7 @@ class Survey:
     @property
     def key(self) -> tuple[Any, ...]:
         own = tuple(self.own_fingerprints.items())
-        return ("survey", self.problem.key, self.names, own, self.exponents, self.max_period)
+        return ("survey", self.names, own, self.exponents, self.max_period)
 
     def describe(self) -> dict[str, Any]:
         own = [f"{name} ({digest})" for name, digest in self.own_fingerprints.items()]
@@ -134,8 +133,7 @@ class Survey:
         return [*self.names, *(["lyapunov_error"] if "lyapunov" in self.names else [])]
 
     def shared(self, transient: int, steps: int) -> Shared:
-        integer = np.int64 if self.problem.dtype == np.float64 else np.int32
-        return Shared(self.problem.fixed, driver.schedule(transient, steps).astype(integer))
+        return Shared(self.problem.fixed, self.problem.integers(driver.schedule(transient, steps)))
 
 
 def _chosen(measures: Any) -> tuple[tuple[str, ...], Sequence[Measure]]:

@@ -119,8 +119,10 @@ def judge(
     steady &= jnp.abs(exponents[0]) * length <= BOUNDED_SWING
     if len(exponents) > 1:
         neutral = jnp.abs(exponents[1]) * length <= BOUNDED_SWING
-        steady = negative[1] | (steady & ~(neutral & cycle.marginal))
-        zero = zero.at[1:].set(zero[1:] & (exponents[1:] * length >= -BOUNDED_SWING))
+        # A torus needs two exponents known to be zero, and no cycle about to turn stable.
+        doubtful = cycle.marginal | (errors[:2].max() * length > 4)
+        steady = negative[1] | (steady & ~(neutral & doubtful))
+        zero &= (np.arange(len(zero)) == 0) | (exponents * length >= -BOUNDED_SWING)
     circle = aperiodic & zero[0] & ~cycle.lingering & steady
     circle &= (errors[0] * length <= 3 * BOUNDED_SWING) & (not system.stochastic)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.engine.linalg import generic_vectors, rounding
+from jaxpop.engine.linalg import generic_vectors, rank, rounding
 from jaxpop.engine.loops import repeat
 from jaxpop.engine.system import Step
 
@@ -36,8 +36,8 @@ def _subsets(size: int, order: int) -> list[tuple[int, ...]]:
     return list(itertools.combinations(range(size), order))
 
 
-def _exterior_powers(matrix: Array, count: int, sign: int = -1) -> list[Array]:
-    """Matrices of minors of order 1 .. count, by Laplace expansion. With sign 1: permanents."""
+def _exterior_powers(matrix: Array, count: int) -> list[Array]:
+    """Matrices of minors of order 1 .. count, by Laplace expansion."""
     size, powers = len(matrix), [matrix]
     for order in range(2, count + 1):
         subsets, smaller = _subsets(size, order), _subsets(size, order - 1)
@@ -48,13 +48,14 @@ def _exterior_powers(matrix: Array, count: int, sign: int = -1) -> list[Array]:
             column = np.array([s[j] for s in subsets])
             rest = np.array([smaller.index(s[:j] + s[j + 1 :]) for s in subsets])
             term = _pick(matrix, leading, column) * _pick(powers[-1], others, rest)
-            minors = minors + term if sign**j > 0 else minors - term
+            minors = minors - term if j % 2 else minors + term
         powers.append(minors)
     return powers
 
 
 def _pick(matrix: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-    return jnp.stack([matrix[i] for i in rows.tolist()]).T[columns].T
+    chosen = jnp.concatenate([matrix[i : i + 1] for i in rows.tolist()])
+    return jnp.concatenate([chosen[:, j : j + 1] for j in columns.tolist()], 1)
 
 
 def _halved(element: Array) -> tuple[Array, Array]:
@@ -132,32 +133,44 @@ class ExteriorPowers:
 
     def settle(self, state: Volumes, step: Step, exponents: Array) -> tuple[Array, Array]:
         """The exponents with directions lost in rounding put right, and the doubt in each."""
-        if self.count == 1 < len(step.x):
-            return exponents, jnp.zeros_like(exponents)
-        vanished, cancelled = _rounding_losses(step, self.count)
-        lost = jnp.cumsum((vanished | (cancelled == _PROBED_STEPS)).astype(int)) > 0
-        blurred = jnp.cumsum(cancelled) > 0
-        return jnp.where(lost, -jnp.inf, exponents), jnp.where(blurred, jnp.inf, 0)
+        size, index = len(step.x), np.arange(self.count)
+        doubt = jnp.zeros_like(exponents)
+        if 1 < self.count:
+            exponents = jnp.where(index >= rank(step.jacobian), -jnp.inf, exponents)
+        if self.count == size:
+            vanishes, cancels = _determinant_losses(step)
+            exponents = jnp.where(vanishes & (index == size - 1), -jnp.inf, exponents)
+            doubt = jnp.where(cancels & (index == size - 1), jnp.inf, doubt)
+        return exponents, doubt
 
 
-def _rounding_losses(step: Step, count: int) -> tuple[Array, Array]:
-    """For minors of each order, over the next steps: whether they vanish within a rounding error
-    of the state, as on a superstable cycle, and how often they are what is left of a cancellation.
-    """
+def _determinant(matrix: Array, sign: int = -1) -> Array:
+    """By Laplace expansion along the rows. With sign 1, the permanent."""
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Array:
+        row = matrix[len(matrix) - len(columns)]
+        if len(columns) == 1:
+            return row[columns[0]]
+        terms = [row[c] * minor(columns[:j] + columns[j + 1 :]) for j, c in enumerate(columns)]
+        return sum(terms[2::2], terms[0]) + sign * sum(terms[3::2], terms[1])
+
+    return minor(tuple(range(len(matrix))))
+
+
+def _determinant_losses(step: Step) -> tuple[Array, Array]:
+    """Whether, over the next steps, det J vanishes within a rounding error of the state, as on a
+    superstable cycle; and whether it is ever just what is left of a cancellation."""
     system, eps = step._system, rounding(step.x)
     nudge = 1 + eps**0.25 * np.linspace(0.5, 1, len(step.x), dtype=step.x.dtype)
 
-    def totals(matrix: Array, sign: int = -1) -> Array:
-        return jnp.stack([jnp.abs(power).sum() for power in _exterior_powers(matrix, count, sign)])
-
     def look(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, vanished, cancelled = carry
-        t = step.t + i
-        jacobian = system.jacobian(x, t)
-        minors = totals(jacobian)
-        noise = minors < 16 * eps * totals(jnp.abs(jacobian), sign=1)
-        flat = minors < 16 * eps**0.75 * totals(system.jacobian(x * nudge, t))
-        return system.advance(x, t), vanished | (flat & ~noise), cancelled + noise
+        x, vanishes, cancels = carry
+        jacobian = system.jacobian(x, step.t + i)
+        volume = jnp.abs(_determinant(jacobian))
+        noise = volume < 16 * eps * _determinant(jnp.abs(jacobian), sign=1)
+        nearby = jnp.abs(_determinant(system.jacobian(x * nudge, step.t + i)))
+        flat = volume < 16 * eps**0.75 * nearby
+        return system.advance(x, step.t + i), vanishes | (flat & ~noise), cancels | noise
 
-    start = (step.x, jnp.zeros(count, bool), jnp.zeros(count, int))
-    return repeat(_PROBED_STEPS, look, start)[1:]
+    return repeat(_PROBED_STEPS, look, (step.x, jnp.array(False), jnp.array(False)))[1:]

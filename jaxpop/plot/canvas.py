@@ -8,6 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.legend_handler import HandlerTuple
+
+from jaxpop.checks import unknown
 
 MOST_PIXELS = 2000  # per side; a larger grid is thinned before it is read
 
@@ -76,3 +79,40 @@ def paint(ax: Axes, like: xr.DataArray, values: np.ndarray, **style: Any) -> Any
         label_axis(ax, "y", like[like.dims[1]])
     cells = np.swapaxes(values, 0, 1)
     return ax.pcolormesh(edges(across.values), up, cells, rasterized=True, **style)
+
+
+def require(data: Any, name: str, source: str) -> None:
+    if not isinstance(data, xr.Dataset) or name not in data:
+        raise TypeError(f"This picture is drawn from the result of {source}.")
+
+
+def state_index(data: xr.Dataset | xr.DataArray, state: str | int) -> int:
+    names = data.state.values.tolist()
+    if isinstance(state, int) and -len(names) <= state < len(names):
+        return state
+    if state not in names:
+        raise unknown("state", state, names)
+    return names.index(state)
+
+
+_BESIDE: dict[str, Any] = dict(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
+_ABOVE: dict[str, Any] = dict(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderpad=0)
+
+
+def extend_legend(ax: Axes, entries: dict[str, Any], *, above: bool = False) -> None:
+    """Add entries to the legend outside the axes. A tuple of patches is drawn as one ramp."""
+    entries = {**getattr(ax.get_legend(), "jaxpop_entries", {}), **entries}
+    if not entries:
+        return
+    legend = ax.legend(
+        entries.values(),
+        entries.keys(),
+        handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
+        **(_ABOVE if above else {**_BESIDE, "ncols": 1 + len(entries) // 24}),
+        frameon=False,
+        fontsize=8,
+        handlelength=1.4,
+        labelspacing=0.25,
+        columnspacing=1.0,
+    )
+    legend.jaxpop_entries = entries  # type: ignore[attr-defined]

@@ -11,10 +11,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
-from matplotlib.legend_handler import HandlerTuple
 from matplotlib.patches import Patch
 
-from jaxpop.plot.canvas import axes_or_new, field, label_axis, paint, plain
+from jaxpop.plot import bifurcations
+from jaxpop.plot.canvas import axes_or_new, extend_legend, field, label_axis, paint, plain
 from jaxpop.plot.palette import (
     NO_VALUE,
     PERIOD_COLOURS,
@@ -32,23 +32,8 @@ def regimes(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) ->
     ax = axes_or_new(ax, (6.4, 4.2 if regime.ndim == 2 else 2.0))
     paint(ax, regime, cell_colours(regime.values, period))
     if legend:
-        entries = _legend_entries(regime.values, period)
-        ax.legend(
-            entries.values(),
-            entries.keys(),
-            handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
-            **(_BESIDE if regime.ndim == 2 else _ABOVE),
-            frameon=False,
-            fontsize=8,
-            handlelength=1.4,
-            labelspacing=0.25,
-            columnspacing=1.0,
-        )
+        extend_legend(ax, _legend_entries(regime.values, period), above=regime.ndim == 1)
     return ax
-
-
-_BESIDE: dict[str, Any] = dict(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
-_ABOVE: dict[str, Any] = dict(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderpad=0)
 
 
 def _legend_entries(regime: np.ndarray, period: np.ndarray) -> dict[str, Any]:
@@ -135,8 +120,11 @@ def _curve(ax: Axes, values: xr.DataArray, label: str) -> None:
     ax.margins(x=0)
 
 
-def atlas(data: xr.Dataset) -> Figure:
-    """Every view that the dataset allows: side by side, or stacked if it has one axis."""
+def atlas(data: xr.Dataset, curves: xr.Dataset | None = None) -> Figure:
+    """Every view that the dataset allows: side by side, or stacked if it has one axis.
+
+    `curves`, from `jp.bifurcation_curves`, are drawn over each.
+    """
     known: dict[str, Callable[..., Axes]] = {
         "regime": regimes,
         "lyapunov": lyapunov,
@@ -153,6 +141,8 @@ def atlas(data: xr.Dataset) -> Figure:
     figure, axes = plt.subplots(figsize=size, layout="constrained", squeeze=False, **layout)
     for ax, view in zip(axes.flat, views.values(), strict=True):
         view(data, ax).label_outer()
+        if curves is not None:
+            bifurcations.curves(curves, ax, legend=view is regimes)
     figure.suptitle(plain(caption(data)), fontsize=11)
     return figure
 

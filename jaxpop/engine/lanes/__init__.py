@@ -5,6 +5,6 @@ stays last, so every operation runs along contiguous memory. Small arrays are ta
 vector per entry, so indexing costs nothing and the zeros of a sparse Jacobian drop out.
 """
 
-from jaxpop.engine.lanes.interpreter import over_lanes
+from jaxpop.engine.lanes.interpreter import RARELY_RUN, over_lanes
 
-__all__ = ["over_lanes"]
+__all__ = ["RARELY_RUN", "over_lanes"]

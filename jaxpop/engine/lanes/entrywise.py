@@ -44,7 +44,7 @@ _ON_KNOWN: dict[str, Callable[..., Any]] = {
     "sub": operator.sub,
 }
 
-_COMBINERS = {
+COMBINERS = {
     "reduce_sum": lax.add_p,
     "reduce_prod": lax.mul_p,
     "reduce_max": lax.max_p,
@@ -56,7 +56,7 @@ _COMBINERS = {
     "scatter-add": lax.add_p,
     "scatter-mul": lax.mul_p,
 }
-_BINARY: dict[Primitive, Callable[[Any, Any], Any]] = {
+BINARY: dict[Primitive, Callable[[Any, Any], Any]] = {
     lax.add_p: lax.add,
     lax.mul_p: lax.mul,
     lax.max_p: lax.max,
@@ -98,7 +98,7 @@ MOVES: dict[str, Callable[..., Any]] = {
     "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
 }
 # The same for those that JAX itself is asked to evaluate, with the operands that hold entries.
-_INDEXED_MOVES = {
+INDEXED_MOVES = {
     "dynamic_slice": (0,),
     "dynamic_update_slice": (0, 1),
     "gather": (0,),
@@ -149,15 +149,15 @@ class Entrywise:
         name = eqn.primitive.name
         if name in MOVES:
             return self._move(eqn, inputs, range(len(inputs)))
-        if name in _INDEXED_MOVES:
-            return self._move(eqn, inputs, _INDEXED_MOVES[name])
+        if name in INDEXED_MOVES:
+            return self._move(eqn, inputs, INDEXED_MOVES[name])
         if name in ELEMENTWISE:
             entries = self._elementwise(eqn, inputs)
         elif name == "dot_general":
             entries = self._dot(eqn, *inputs)
-        elif name.startswith("scatter") and name in _COMBINERS:
+        elif name.startswith("scatter") and name in COMBINERS:
             entries = self._scatter(eqn, *inputs)
-        elif name in _COMBINERS:
+        elif name in COMBINERS:
             entries = (self._accumulate if name.startswith("cum") else self._reduce)(eqn, *inputs)
         else:
             entries = None
@@ -182,7 +182,7 @@ class Entrywise:
         return emit(*operands)
 
     def _combine(self, primitive: Primitive, left: Entry, right: Entry) -> Entry:
-        return self._apply(primitive.name, _BINARY[primitive], (left, right), left.dtype)
+        return self._apply(primitive.name, BINARY[primitive], (left, right), left.dtype)
 
     def _elementwise(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Entry] | None:
         result: Any = eqn.outvars[0].aval
@@ -237,7 +237,7 @@ class Entrywise:
         sources = np.asarray(landed).ravel()
         if (sources >= 0).sum() != len(changes):  # repeated or dropped indices
             return None
-        combiner = _COMBINERS[eqn.primitive.name]
+        combiner = COMBINERS[eqn.primitive.name]
         for i in np.flatnonzero(sources >= 0):
             entries[i] = self._combine(combiner, entries[i], changes[sources[i]])
         return entries
@@ -247,12 +247,12 @@ class Entrywise:
         if not entries:
             return None
         rows = _grouped(value.shape, (), axes)[0]
-        combine = functools.partial(self._combine, _COMBINERS[eqn.primitive.name])
+        combine = functools.partial(self._combine, COMBINERS[eqn.primitive.name])
         return [functools.reduce(combine, [entries[i] for i in row]) for row in rows]
 
     def _accumulate(self, eqn: JaxprEqn, value: Value) -> list[Entry]:
         entries = list(entries_of(value))
-        combiner = _COMBINERS[eqn.primitive.name]
+        combiner = COMBINERS[eqn.primitive.name]
         for row in _grouped(value.shape, (), (eqn.params["axis"],))[0]:
             order = row[::-1] if eqn.params["reverse"] else row
             for before, here in zip(order, order[1:], strict=False):

@@ -10,10 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from jaxpop.engine.lanes.entrywise import ELEMENTWISE, MOVES, Entrywise, TooManyOperations
+from jaxpop.engine.lanes import wholewise
+from jaxpop.engine.lanes.entrywise import INDEXED_MOVES, MOVES, Entrywise, TooManyOperations
 from jaxpop.engine.lanes.native import native_call
+from jaxpop.engine.lanes.sharing import with_shared_values
 from jaxpop.engine.lanes.values import (
     Split,
     Value,
@@ -26,7 +28,10 @@ from jaxpop.engine.lanes.values import (
 )
 
 LARGEST_SPLIT = 4096  # entries of one array
+FEW_ENTRIES = 4  # outside the innermost loops, larger arrays stay whole, which compiles sooner
 OPERATION_BUDGET = 8000  # beyond this, compiling the split form takes too long
+
+RARELY_RUN = "rarely_run"  # a `jax.named_scope` for an innermost loop that need not be fast
 
 _CALLS = {
     "jit": "jaxpr",
@@ -34,8 +39,6 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-# What XLA's CPU back end can compile inside one native function.
-_NATIVE = ELEMENTWISE | MOVES.keys() | {"dynamic_slice", "iota"}
 
 
 def over_lanes(
@@ -53,7 +56,7 @@ def over_lanes(
     arguments, count = jax.tree.leaves((shared, cells)), len(jax.tree.leaves(shared))
 
     def run(largest_split: int) -> list[jax.Array]:
-        interpreter = _Interpreter(width, largest_split)
+        interpreter = _Interpreter(width, largest_split, native)
 
         def lanes(arguments: list[jax.Array]) -> list[jax.Array]:
             inputs: list[Value] = [*arguments[:count], *map(Whole, arguments[count:])]
@@ -103,12 +106,41 @@ def _outputs_vary(jaxpr: Any, inputs_vary: Sequence[bool]) -> list[bool]:
     return [not isinstance(var, Literal) and var in varying for var in jaxpr.outvars]
 
 
+def _has_loop(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name == "while" or any(map(_has_loop, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _is_hot(loop: JaxprEqn) -> bool:
+    if RARELY_RUN in str(loop.source_info.name_stack):
+        return False
+    return not _has_loop(loop.params["body_jaxpr"].jaxpr)
+
+
+def _is_cheap_apart(eqn: JaxprEqn, inputs: list[Value]) -> bool:
+    """Whether the entrywise form is short, or keeps what is known about the entries."""
+    name = eqn.primitive.name
+    sizes = [math.prod(getattr(var.aval, "shape", ())) for var in (*eqn.invars, *eqn.outvars)]
+    if max(sizes) <= FEW_ENTRIES or all(map(is_known, inputs)):
+        return True
+    if name in INDEXED_MOVES or name.startswith(("cum", "scatter")):
+        return True
+    if name.startswith(("reduce", "dot")) and not any(map(varies, inputs)):
+        return True
+    moves = name in MOVES or (name == "select_n" and is_known(inputs[0]))
+    return moves and not any(isinstance(value, Whole) for value in inputs)
+
+
 class _Interpreter:
-    def __init__(self, width: int, largest_split: int) -> None:
+    def __init__(self, width: int, largest_split: int, on_cpu: bool) -> None:
+        self.on_cpu = on_cpu
         self.width = width
         self.largest_split = largest_split
         self.entrywise = Entrywise(OPERATION_BUDGET)
         self.all_native = True
+        self.hot = False  # inside an innermost loop
 
     def run(self, closed: Any, inputs: Sequence[Value], known: Any = None) -> list[Value]:
         values = self._walk(closed, inputs, known or {})
@@ -125,7 +157,7 @@ class _Interpreter:
         }
         for var, value in zip(jaxpr.invars, inputs, strict=False):
             # Taken apart here, once, and not inside whichever loop first uses it.
-            apart = isinstance(value, Whole) and self._splits(var.aval)
+            apart = self.hot and isinstance(value, Whole) and self._splits(var.aval)
             values[var] = Split(value.shape, entries_of(value)) if apart else value
         values |= known
         for eqn in _live_equations(jaxpr):
@@ -146,7 +178,7 @@ class _Interpreter:
         return values
 
     def _splits(self, aval: Any) -> bool:
-        return _is_plain(aval) and 0 < math.prod(aval.shape) <= self.largest_split
+        return _is_plain(aval) and math.prod(aval.shape) <= self.largest_split > 0
 
     def _evaluate(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name, params = eqn.primitive.name, eqn.params
@@ -154,30 +186,19 @@ class _Interpreter:
         if name in _CALLS:
             return self.run(params[_CALLS[name]], inputs)
         if name == "while" and all(map(_is_plain, avals)):
-            return self._loop(eqn, inputs)
-        if all(map(self._splits, avals)):
+            outside, self.hot = self.hot, self.hot or _is_hot(eqn)
+            results = self._loop(eqn, inputs)
+            self.hot = outside
+            return results
+        if all(map(self._splits, avals)) and (self.hot or _is_cheap_apart(eqn, inputs)):
             if name == "iota":
                 return [np.indices(params["shape"], params["dtype"])[params["dimension"]]]
             if (results := self.entrywise.evaluate(eqn, inputs)) is not None:
                 return results
-        self.all_native &= name in _NATIVE and not any(map(varies, inputs))
-        return self._mapped(eqn, inputs)
-
-    def _mapped(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        def bind(*arrays: Any) -> list[Any]:
-            results = eqn.primitive.bind(*arrays, **eqn.params)
-            return list(results) if eqn.primitive.multiple_results else [results]
-
-        arrays = [joined(value, self.width) for value in inputs]
-        axes = [-1 if varies(value) else None for value in inputs]
-        if not any(axes):
-            return bind(*arrays)
-        if eqn.primitive.name in ELEMENTWISE - {"bitcast_convert_type"}:
-            # Left to vmap, operands of unequal rank would have their cell axis moved to the front.
-            shape = (*eqn.outvars[0].aval.shape, self.width)  # type: ignore[attr-defined]
-            spread = [jnp.broadcast_to(per_cell(value, self.width), shape) for value in inputs]
-            return [Whole(bind(*spread)[0])]
-        return [Whole(array) for array in jax.vmap(bind, axes, -1)(*arrays)]
+        longest = 64 if self.largest_split else 5
+        results, native = wholewise.evaluate(eqn, inputs, self.width, longest)
+        self.all_native &= native
+        return results
 
     def _loop(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         """A while loop. If cells differ in when they stop, finished ones wait for the rest."""
@@ -214,10 +235,13 @@ class _Interpreter:
                 return moved
             return jax.tree.map(functools.partial(jnp.where, running(carry)), moved, carry)
 
-        return unpack(jax.lax.while_loop(lambda carry: running(carry).any(), advance, pack(start)))
+        iterate: Any = advance
+        if self.hot and self.largest_split and self.on_cpu:
+            iterate = functools.partial(with_shared_values, advance)
+        return unpack(jax.lax.while_loop(lambda carry: running(carry).any(), iterate, pack(start)))
 
     def _pack(self, value: Value, aval: Any, varying: bool) -> Any:
-        if not self._splits(aval):
+        if not (self._splits(aval) and (self.hot or math.prod(aval.shape) <= FEW_ENTRIES)):
             return per_cell(value, self.width) if varying else joined(value, self.width)
         lanes = (self.width,) if varying else ()
         return [

@@ -1,0 +1,157 @@
+"""The iterates of a model and their derivatives, as functions of state and parameters."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.bifurcation.period_map import autonomous
+from jaxpop.checks import finite_array
+from jaxpop.definition import Model
+from jaxpop.engine.compiled import cached
+from jaxpop.engine.kernel import precision
+from jaxpop.engine.loops import repeat
+from jaxpop.engine.problem import Cell, Problem
+
+LONGEST_CYCLE = 1024
+_HALVES = np.array(list(itertools.product((0, 1), repeat=3)))
+
+
+class Family:
+    """A model over a window of parameters, in float64.
+
+    A point y holds the state in units of `scale`, then each parameter's place in its window from
+    0 to 1. A window that spans over two decades is measured in logs.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        window: Mapping[str, Any],
+        params: Mapping[str, Any] | None,
+        x0: Any,
+        *,
+        bounded: bool = True,
+    ) -> None:
+        self.problem = Problem(autonomous(model), list(window), params=params, x0=x0)
+        self.names, self.size = self.problem.varied, self.problem.size
+        self.window = np.array([_ends(name, ends) for name, ends in window.items()])
+        for name, ends, target in zip(self.names, self.window, self.problem.targets, strict=True):
+            if target.parameter is None:
+                raise ValueError(f"{name!r} is a state; a bifurcation needs a parameter.")
+            if bounded:
+                self.problem.check_values(name, ends, closure=True)
+        low, high = self.window.T
+        self.logarithmic = (low > 0) & (high > 100 * low)
+        self.low, high = (
+            np.where(self.logarithmic, np.log(np.abs(e) + (e == 0)), e) for e in (low, high)
+        )
+        self.span = high - self.low
+        self._functions = cached(("family", self.problem.key), lambda: _compile(self.problem))
+        self.rescale(np.ones(self.size))
+
+    def rescale(self, scale: np.ndarray) -> None:
+        self.scale = scale
+        with precision(np.float64):
+            constants = (self.problem.fixed, scale, self.low, self.span, self.logarithmic)
+            self._constants = jax.device_put(constants)
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        with jax.enable_x64():
+            return jax.tree.map(np.asarray, self._functions[name](self._constants, *arguments))
+
+    def values(self, y: np.ndarray) -> np.ndarray:
+        linear = self.low + self.span * y[self.size : self.size + len(self.names)]
+        np.exp(linear, out=linear, where=self.logarithmic)
+        nearest = np.clip(linear, *self.window.T)  # an end of the window may end a valid range too
+        return np.where(
+            np.abs(linear - nearest) < 1e-11 * np.ptp(self.window, axis=1), nearest, linear
+        )
+
+    def point(self, x: Any, values: Any) -> np.ndarray:
+        values = np.array(values, float)
+        np.log(values, out=values, where=self.logarithmic)
+        return np.concatenate([x / self.scale, (values - self.low) / self.span])
+
+    def first(self, y: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
+        """f^period at y, and its derivative by y."""
+        return self._call("first", y, period)
+
+    def second(self, y: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same, and the second derivative."""
+        return self._call("second", y, period)
+
+    def forms(
+        self, y: np.ndarray, period: int, *vectors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """B(u, v) and C(u, v, w), the derivatives by the state along complex vectors."""
+        halves = np.array([(v.real, v.imag) for v in vectors])[range(3), _HALVES]
+        second, third = self._call("forms", y, period, halves)
+        factors = np.array([1, 1j])[_HALVES]
+        return (factors[::2, :2].prod(1) @ second[::2]), factors.prod(1) @ third
+
+    def orbit(self, y: np.ndarray, steps: int, skip: int = 0) -> np.ndarray:
+        """`steps` states from time `skip` on, in units of the scale."""
+        name = "short orbit" if steps <= 64 else "long orbit"
+        return self._call(name, y, skip, steps)[:steps]
+
+
+def _ends(name: str, ends: Any) -> np.ndarray:
+    array = finite_array(f"The range of {name}", ends)
+    if array.shape != (2,) or not array[0] < array[1]:
+        raise ValueError(f"The range of {name} must be (low, high) with low first, not {ends!r}.")
+    return array
+
+
+def _compile(problem: Problem) -> dict[str, Callable[..., Any]]:
+    """The period is an argument, so one compilation serves every cycle."""
+    size = problem.size
+
+    def stepper(constants: Any, y: Array) -> Callable[[Any, Array], Array]:
+        fixed, scale, low, span, logarithmic = constants
+        linear = low + span * y[size:]
+        values = jnp.where(logarithmic, jnp.exp(jnp.where(logarithmic, linear, 0)), linear)
+        system = problem.system(fixed, Cell(values, None))
+        return lambda _, x: system.advance(x * scale, 0) / scale
+
+    def iterate(constants: Any, y: Array, period: Array) -> Array:
+        return repeat(period, stepper(constants, y), y[:size])
+
+    def first(constants: Any, y: Array, period: Array) -> Any:
+        return jax.jacfwd(lambda y: (iterate(constants, y, period),) * 2, has_aux=True)(y)[::-1]
+
+    def second(constants: Any, y: Array, period: Array) -> Any:
+        def derivative(y: Array) -> Any:
+            image, jacobian = first(constants, y, period)
+            return jacobian, (image, jacobian)
+
+        hessian, lower = jax.jacfwd(derivative, has_aux=True)(y)
+        return *lower, hessian
+
+    def forms(constants: Any, y: Array, period: Array, triples: Array) -> Any:
+        def along(function: Any, vector: Array) -> Any:
+            return lambda x: jax.jvp(function, (x,), (vector,))[1]
+
+        def both(triple: Array) -> Any:
+            image = lambda x: repeat(period, stepper(constants, y), x)  # noqa: E731
+            return jax.jvp(along(along(image, triple[0]), triple[1]), (y[:size],), (triple[2],))
+
+        return jax.vmap(both)(triples)
+
+    def orbit(room: int) -> Callable[..., Any]:
+        def states(constants: Any, y: Array, skip: Array, steps: Array) -> Array:
+            step = stepper(constants, y)
+            start = (repeat(skip, step, y[:size]), jnp.zeros((room, size)))
+            return repeat(steps, lambda i, c: (step(i, c[0]), c[1].at[i].set(c[0])), start)[1]
+
+        return states
+
+    functions: dict[str, Any] = {"first": first, "second": second, "forms": forms}
+    functions |= {"short orbit": orbit(64), "long orbit": orbit(LONGEST_CYCLE)}
+    return {name: jax.jit(function) for name, function in functions.items()}

@@ -1,0 +1,201 @@
+"""Equilibria and cycles over a grid, stable or not."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.atlas.executor import Job, execute
+from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.layout import Layout, Variable, flags
+from jaxpop.bifurcation.multistart import plan_starts, search
+from jaxpop.bifurcation.period_map import autonomous
+from jaxpop.checks import whole_number
+from jaxpop.definition import Model
+from jaxpop.engine.compiled import kernel_for, platform
+from jaxpop.engine.kernel import Stage, Tuning, take, tune
+from jaxpop.engine.linalg import SMALL, eigenvalues
+from jaxpop.engine.newton import around_cycle
+from jaxpop.engine.problem import Cell, Problem
+
+STATUS = ["not_computed", "found", "not_converged", "too_many", "degenerate"]
+INSTABILITY = ["no_solution", "none", "fold", "flip", "neimark_sacker", "neutral"]
+
+
+def equilibria(
+    model: Model,
+    over: Mapping[str, Any] | None = None,
+    *,
+    period: int = 1,
+    params: Mapping[str, Any] | None = None,
+    x0: Any = None,
+    starts: int | None = None,
+    max_solutions: int | None = None,
+    transient: int = 64,
+    dtype: Any = "float64",
+    seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    tile: int | None = None,
+    threads: int | None = None,
+) -> xr.Dataset:
+    """Every equilibrium, or cycle of minimal period `period`, that Newton's method finds.
+
+    A `nonnegative` model's negative solutions are left out. The other arguments are `sweep`'s.
+
+    Args:
+        starts: Newton starts per cell; by default 12 for equilibria (64 with no axes), and more for
+            longer cycles.
+        max_solutions: room per cell; by default 4 equilibria or 8 cycles (32 with no axes).
+        transient: steps of the orbit of `x0`, which sets the region that is searched.
+
+    Returns:
+        Along `solution`, largest first and padded with NaN: `point` (one point of a cycle),
+        `multipliers`, `spectral_radius`, `stable`, and `instability`, which says how the leading
+        multiplier has left the unit circle. Per cell: `solutions`, their number, and `status`.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> found = jp.equilibria(jp.models.logistic(), params={"r": 2.5})
+        >>> found.point.values.ravel().round(6).tolist(), found.stable.values.tolist()
+        ([0.6, 0.0], [True, False])
+    """
+    grid = Grid(over)
+    problem = grid.bind(autonomous(model), params=params, x0=x0, dtype=dtype, seed=seed)
+    period = whole_number("period", period, 1, 1024)
+    alone = not grid.names
+    if starts is None:
+        starts = min((64 if alone else 12) * period**2, 4096 if alone else 256)
+    if max_solutions is None:
+        max_solutions = 32 if alone else 4 if period == 1 else 8
+    settings = {
+        "period": period,
+        "starts": whole_number("starts", starts, 1, 10**5),
+        "max_solutions": whole_number("max_solutions", max_solutions, 1, 256),
+        "transient": whole_number("transient", transient, 2, 10**9),
+    }
+    work = _Search(problem, **settings)
+    described = {"analysis": "equilibria", **problem.describe(), **settings}
+    layout = Layout(grid, work.variables(), {"state": model.state}, described)
+    found = execute(
+        Job(work, layout),
+        store=store,
+        overwrite=overwrite,
+        progress=progress,
+        tile=tile,
+        threads=threads,
+    )
+    return found.isel(solution=slice(max(int(found.solutions.max()), 1)))
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, period: int, starts: int, max_solutions: int, transient: int
+    ) -> None:
+        self.problem, self.slots = problem, max_solutions
+        signed = not problem.model.nonnegative
+        plan = plan_starts(starts, problem.size, period, signed, problem.seed, problem.dtype)
+        self.shared = (
+            problem.fixed,
+            problem.integers(period),
+            plan,
+            problem.integers(transient // 2),
+        )
+
+    def variables(self) -> dict[str, Variable]:
+        real, each, size = self.problem.dtype, {"solution": self.slots}, self.problem.size
+        return {
+            "point": Variable(real, "a point of the cycle", each | {"state": size}),
+            "multipliers": Variable(
+                np.result_type(real, np.complex64),
+                "by falling modulus",
+                each | {"multiplier": size},
+            ),
+            "spectral_radius": Variable(real, "modulus of the leading multiplier", each),
+            "stable": Variable(bool, "all multipliers inside the unit circle", each),
+            "instability": Variable(
+                np.int8, "kind of the leading multiplier", each, flags(INSTABILITY)
+            ),
+            "solutions": Variable(np.int16, "number of solutions"),
+            "status": Variable(np.int8, "outcome of the search", attrs=flags(STATUS)),
+        }
+
+    def _tuning(self) -> Tuning:
+        size = self.problem.size
+        return tune(platform(), split=size <= SMALL, working_entries=size * size)
+
+    def batch(self) -> int:
+        return self._tuning().batch
+
+    def prepare(self) -> None:
+        problem, tuning, split = self.problem, self._tuning(), self.problem.size <= SMALL
+
+        def solve(shared: Any, cell: Cell) -> Any:
+            return search(problem.system(shared[0], cell), *shared[1:], self.slots)  # type: ignore[call-arg]
+
+        def linearise(shared: Any, solution: Any) -> Any:
+            cell, x, scale = solution
+            return around_cycle(problem.system(shared[0], cell), x, 0, shared[1], scale)[1]
+
+        key = ("search", self.slots, len(self.shared[2].settling))
+        self.solve = kernel_for(
+            key, problem, [Stage(solve, split)], tuning, self.shared, problem.example
+        )
+        state = problem.fixed.x0[None]
+        self.linearise = kernel_for(
+            "monodromy",
+            problem,
+            [Stage(linearise, split)],
+            tuning,
+            self.shared[:2],
+            (problem.example, state, state),
+        )
+
+    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
+        points, total, scale = self.solve(self.shared, cells)
+        multipliers = np.full(points.shape, np.nan, np.complex128)
+        cell, slot = np.nonzero(~np.isnan(points[..., 0]))
+        if cell.size:
+            solutions = (take(cells, cell), points[cell, slot], scale[cell])
+            multipliers[cell, slot] = eigenvalues(self.linearise(self.shared[:2], solutions))
+
+        # A continuum of solutions has a multiplier 1; one of them stands for it.
+        blur = np.finfo(points.dtype).eps ** 0.5
+        degenerate = (np.abs(multipliers - 1) < 10 * blur).any(-1)
+        repeats = degenerate & (np.cumsum(degenerate, axis=1) > 1)
+        points[repeats], multipliers[repeats] = np.nan, np.nan
+        order = np.argsort(-points.sum(-1), axis=1)[..., None]
+        points, multipliers = (np.take_along_axis(a, order, 1) for a in (points, multipliers))
+
+        present, leading = ~np.isnan(points[..., 0]), multipliers[..., 0]
+        radius = np.abs(leading)
+        kinds = {
+            "no_solution": ~present,
+            "none": radius < 1 - blur / 100,
+            "neutral": radius < 1 + blur / 100,
+            "neimark_sacker": np.abs(leading.imag) > blur * radius,
+            "flip": leading.real < 0,
+        }
+        outcomes = {
+            "degenerate": degenerate.any(1),
+            "too_many": total > self.slots,
+            "found": total > 0,
+        }
+        return {
+            "point": points,
+            "multipliers": multipliers,
+            "spectral_radius": radius,
+            "stable": kinds["none"],
+            "instability": _first_that_holds(kinds, INSTABILITY, "fold"),
+            "solutions": present.sum(1),
+            "status": _first_that_holds(outcomes, STATUS, "not_converged"),
+        }
+
+
+def _first_that_holds(cases: dict[str, np.ndarray], names: list[str], otherwise: str) -> np.ndarray:
+    return np.select(list(cases.values()), list(map(names.index, cases)), names.index(otherwise))

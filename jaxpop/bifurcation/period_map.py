@@ -1,0 +1,35 @@
+"""Bifurcation theory needs a map that is the same at every step."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jaxpop.definition import Model
+from jaxpop.definition.targets import require_model
+from jaxpop.engine.loops import repeat
+
+
+def autonomous(model: Model) -> Model:
+    """The model itself, or for a periodic one its map over a whole period from t = 0."""
+    if require_model(model)._takes_key:
+        raise ValueError(
+            f"{model.name} is stochastic, so it has no equilibria or bifurcations; "
+            "analyse a version without `key`."
+        )
+    if not model._takes_time:
+        return model
+    period = model.forcing_period
+    if period is None:
+        raise ValueError(
+            f"{model.name} is time-dependent, so it has no equilibria or bifurcations; if it is "
+            "periodic, declare forcing_period in jp.model to analyse its period map."
+        )
+
+    def step(x: Array, **params: Any) -> Array:
+        block = period if period <= 12 else 1
+        return repeat(period, lambda t, x: model(x, t=t, **params), x, block)
+
+    return dataclasses.replace(model, _step=step, _takes_time=False, _about=None)
