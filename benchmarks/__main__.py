@@ -3,7 +3,7 @@ import sys
 
 from benchmarks.timing import describe_machine
 
-NAMES = ["speed", "dimension", "memory", "gallery"]
+NAMES = ["speed", "dimension", "memory", "continuation", "gallery"]
 
 if __name__ == "__main__":
     print(describe_machine())

@@ -75,7 +75,7 @@ def cycle_near(family: Family, guess: np.ndarray, period: int, axis: int = 0) ->
     path, along = branch_path(family, period, guess, axis), np.eye(len(guess))[family.size + axis]
     if not np.isfinite(guess).all():
         return None
-    y = path.correct(guess, along, path.weights(guess, guess[None, : family.size]), iterations=40)
+    y = path.correct(guess, along, path.weights(guess, guess[None, : family.size]), iterations=30)
     if y is None:
         return None
     y[: family.size][np.abs(y[: family.size]) < 1e-13] = 0
@@ -95,7 +95,7 @@ def cycle_of_attractor(
     with np.errstate(all="ignore"):
         orbit = family.orbit(start, min(256 + period, 1024), transient)
         returns = np.abs(orbit[period:] - orbit[:-period]).max(1)
-        guesses = [*orbit[np.argsort(returns)[:40]], start[:size]]
+        guesses = [*orbit[np.argsort(returns)[: min(4 * period, 40)]], start[:size]]
         if period == 1 and not returns[-1] < 1e-6:
             guesses.insert(0, orbit.mean(0))
     guesses += [start[:size] * factor for factor in (0.3, 3, 0.1, 10, 0)]
@@ -173,6 +173,9 @@ def _events(
         meeting = path.locate(here, there, lambda v: half_period_gap(v) @ gap, singular=True)
         half = branch_path(path.family, path.period // 2, meeting.y, place - path.family.size)
         parent = half.vertex(meeting.y, np.eye(len(meeting.y))[place])
+        sides = [half.step(parent, length) for length in (-1e-5, 1e-5)]
+        if sides[0] and sides[1] and _past_flip(sides[0]) * _past_flip(sides[1]) < 0:
+            parent = half.locate(sides[0], sides[1], _past_flip)  # on this branch it is regular
         yield Event("flip", path.period // 2, parent, -1, ends_branch=True)
         return
     turned = here.tangent[place] * there.tangent[place] < 0
@@ -202,6 +205,11 @@ def _events(
         tip = path.locate(here, there, lambda v: v.tangent[place], singular=True)
         if np.abs(tip.multipliers - 1).min() < 1e-4:
             yield Event("branch_point", path.period, tip, 1)
+
+
+def _past_flip(vertex: Vertex) -> float:
+    gaps = vertex.multipliers + 1
+    return gaps[np.abs(gaps).argmin()].real
 
 
 def reversed_vertex(vertex: Vertex) -> Vertex:

@@ -141,7 +141,7 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
         (entries["codimension 2"],) = ax.plot(
             *place, "o", color="black", markerfacecolor="white", markersize=3
         )
-        if period == 1 or data.sizes["special"] <= 12:  # more labels would hide the map
+        if period == 1 or data.sizes["special"] <= 4:  # more labels would hide the map
             ax.annotate(
                 _SPECIAL[kind],
                 place,
