@@ -1,4 +1,5 @@
 import importlib
+import os
 import sys
 
 from benchmarks.timing import describe_machine
@@ -6,6 +7,7 @@ from benchmarks.timing import describe_machine
 NAMES = ["speed", "dimension", "memory", "continuation", "gallery"]
 
 if __name__ == "__main__":
+    os.environ.setdefault("JAXPOP_CACHE", "0")  # so that compile times are real
     print(describe_machine())
     for name in sys.argv[1:] or NAMES:
         if name not in NAMES:

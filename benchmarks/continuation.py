@@ -29,7 +29,8 @@ subroutine stpnt(ndim, u, par, t)
 end subroutine
 """ + "".join(f"subroutine {name}\nend subroutine\n" for name in ("bcnd", "icnd", "fopt", "pvls"))
 CONSTANTS = """NDIM={size}, IPS=-1, IRS=0, ILP=1, ICP=[1], ISP=2, ISW=1, NMX=5000, NPR=5000, MXBF=0
-JAC=0, EPSL=1e-10, EPSU=1e-10, EPSS=1e-9, DS=0.01, DSMIN=1e-8, DSMAX={longest}, RL0={low}, RL1={high}
+JAC=0, EPSL=1e-10, EPSU=1e-10, EPSS=1e-9, DS=0.01, DSMIN=1e-8, DSMAX={longest}
+RL0={low}, RL1={high}
 """
 
 

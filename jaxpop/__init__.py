@@ -9,6 +9,12 @@ if TYPE_CHECKING:
     from jaxpop import blocks, models, plot
     from jaxpop.atlas.simulation import simulate
     from jaxpop.atlas.sweeping import sweep
+    from jaxpop.attractors.basin_maps import basins
+    from jaxpop.attractors.coexistence import multistability
+    from jaxpop.attractors.fractal import fractal_dimensions
+    from jaxpop.attractors.orbit_diagrams import orbit_diagram
+    from jaxpop.attractors.rotation import oscillation
+    from jaxpop.attractors.times import extinction, settling_time
     from jaxpop.bifurcation.branches import branch
     from jaxpop.bifurcation.curves import bifurcation_curves
     from jaxpop.bifurcation.fixed_points import equilibria
@@ -31,6 +37,13 @@ _HOMES = {
     "branch": "bifurcation.branches",
     "equilibria": "bifurcation.fixed_points",
     "sensitivity": "bifurcation.sensitivities",
+    "basins": "attractors.basin_maps",
+    "multistability": "attractors.coexistence",
+    "fractal_dimensions": "attractors.fractal",
+    "orbit_diagram": "attractors.orbit_diagrams",
+    "oscillation": "attractors.rotation",
+    "extinction": "attractors.times",
+    "settling_time": "attractors.times",
     "model": "definition",
     "simulate": "atlas.simulation",
     "sweep": "atlas.sweeping",
@@ -47,6 +60,13 @@ __all__ = [
     "branch",
     "demography",
     "equilibria",
+    "basins",
+    "multistability",
+    "fractal_dimensions",
+    "orbit_diagram",
+    "oscillation",
+    "extinction",
+    "settling_time",
     "model",
     "models",
     "periodic_growth_rate",

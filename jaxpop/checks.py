@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -68,3 +69,12 @@ def run_length(transient: Any, steps: Any, least: int = 1) -> tuple[int, int]:
     return whole_number("transient", transient, 0, 10**9), whole_number(
         "steps", steps, least, 10**9
     )
+
+
+def optional_module(name: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ImportError(
+            f"This needs {name}; install it with pip install 'jaxpop[{extra}]'."
+        ) from None

@@ -2,6 +2,10 @@ import os
 import shlex
 
 os.environ["MPLBACKEND"] = "agg"
+# Test processes share compiled kernels, but keep out of the user's own cache.
+os.environ.setdefault(
+    "JAXPOP_CACHE", os.path.join(os.path.dirname(__file__), "..", ".kernel_cache")
+)
 
 import matplotlib.pyplot as plt  # noqa: E402
 import pytest  # noqa: E402

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpop.engine.kernel import precision
+from jaxpop.engine.devices import precision
 from jaxpop.engine.lanes import over_lanes
 from jaxpop.engine.loops import repeat
 

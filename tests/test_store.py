@@ -11,7 +11,8 @@ import xarray as xr
 import zarr
 
 import jaxpop as jp
-from jaxpop.atlas import executor, store
+from jaxpop.atlas import executor
+from jaxpop.atlas.locations import Location
 from tests.helpers import python
 
 OVER = {"r": np.linspace(2.5, 4.2, 300)}
@@ -137,7 +138,7 @@ def test_overwriting_replaces_the_arrays_and_keeps_other_files(path, monkeypatch
     run(path)
     (path / "notes.txt").write_text("mine")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        fail_on_call(patch, store.shutil, "rmtree", 3, KeyboardInterrupt())
+        fail_on_call(patch, Location, "remove", 3, KeyboardInterrupt())
         run(path, measures=["lyapunov"], overwrite=True)
     assert set(run(path, measures=["lyapunov"])) == {"lyapunov", "lyapunov_error"}
     assert (path / "notes.txt").read_text() == "mine" and not (path / "regime").exists()

@@ -1,16 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpop as jp
 from jaxpop.engine import compiled
-from jaxpop.engine.kernel import precision, trace_stages
-from jaxpop.engine.problem import Problem
-from jaxpop.measures.survey import Survey
 from tests.helpers import noisy_ricker, python
 
 SHORT = dict(transient=50, steps=150)
@@ -126,17 +122,3 @@ def test_no_global_setting_changes():
         "jp.sweep(jp.models.logistic(), measures=['mean']); assert before == jax.config.values"
     )
     assert python("-c", script).returncode == 0
-
-
-@pytest.mark.parametrize("size", [2, 12])
-def test_the_time_loop_lowers_for_cuda_without_host_calls(size):
-    model = jp.model(lambda x, r=2.0: r * jnp.roll(x, 1) * jnp.exp(-x.sum()), x0=np.ones(size))
-    survey = Survey(Problem(model, ["r"]), None, None, 64)
-    tuning = survey.tuning("gpu")
-    with precision("float64"):
-        stages = trace_stages(
-            survey.stages(tuning), tuning, survey.shared(9, 9), survey.problem.example
-        )
-        loop, verdict = (stage.lower(lowering_platforms=("cuda",)).as_text() for stage in stages)
-    assert "stablehlo.while" in loop and "custom_call" not in loop
-    assert not any(word in loop + verdict for word in ("lapack", "callback", "xla_cpu"))

@@ -9,22 +9,35 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypedDict
 
 import jax
 import numpy as np
 import xarray as xr
 
+from jaxpop.atlas.cluster import on_cluster
 from jaxpop.atlas.grid import Region, region_shape
 from jaxpop.atlas.layout import Layout
 from jaxpop.atlas.memory import MemorySink
 from jaxpop.atlas.progress import progress_bar
 from jaxpop.atlas.store import open_for_writing
 from jaxpop.checks import whole_number
+from jaxpop.engine.devices import devices
 from jaxpop.engine.kernel import stop_when
 from jaxpop.engine.problem import Cell, Problem
 
 _TILE_BYTES = 2**25
+
+
+class Execution(TypedDict, total=False):
+    """Where and how an analysis runs; `jp.sweep` explains each. None of it affects a value."""
+
+    store: str | os.PathLike[str] | None
+    overwrite: bool
+    progress: bool
+    tile: int | None
+    threads: int | None
+    client: Any
 
 
 class Work(Protocol):
@@ -35,8 +48,8 @@ class Work(Protocol):
     def batch(self) -> int:
         """The number of cells that keeps the device busy."""
 
-    def prepare(self) -> None:
-        """Compile."""
+    def prepare(self) -> object:
+        """Start compiling."""
 
     def __call__(self, cells: Cell) -> Mapping[str, np.ndarray]:
         """Each variable's values, with the cell as first axis."""
@@ -46,6 +59,7 @@ class Work(Protocol):
 class Job:
     work: Work
     layout: Layout
+    whole_first_axis: bool = False  # no tile may cut it
 
     def tile_cells(self) -> int:
         """Enough tiles to keep the cores busy and the bar moving, but not millions of files."""
@@ -71,11 +85,18 @@ def execute(
     progress: bool = False,
     tile: int | None = None,
     threads: int | None = None,
+    client: Any = None,
+    **misspelt: Any,
 ) -> xr.Dataset:
+    for name in misspelt:
+        raise TypeError(f"There is no argument {name!r}; see help() of the function.")
+    if client is not None and store is None:
+        raise ValueError("Workers write their own results; pass a store that they can all reach.")
+    if client is not None and not hasattr(client, "nthreads"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     grid = job.layout.grid
-    tile_shape = grid.tile_shape(
-        job.tile_cells() if tile is None else whole_number("tile", tile, 1)
-    )
+    cells = job.tile_cells() if tile is None else whole_number("tile", tile, 1)
+    tile_shape = grid.tile_shape(cells, whole_first_axis=job.whole_first_axis)
     workers = default_threads() if threads is None else whole_number("threads", threads, 1, 4096)
     opening: Any = (
         MemorySink(job.layout, tile_shape)
@@ -85,32 +106,45 @@ def execute(
     with opening as sink:
         if sink.cells_done < grid.size:
             with progress_bar(progress, grid.size, sink.cells_done) as advance:
-                job.work.prepare()
 
                 def fill(region: Region) -> None:
                     sink.write(region, job.compute(region))
                     advance(math.prod(region_shape(region)))
 
-                in_threads(fill, sink.pending(), workers)
+                if client is None:
+                    job.work.prepare()
+                    in_threads(fill, sink.pending(), workers)
+                else:
+                    on_cluster(client, job, sink.path.address, sink.pending(), advance)
         return sink.dataset()
 
 
 def default_threads() -> int:
-    if jax.default_backend() != "cpu":
-        return 2  # one writes while the other computes
+    if devices()[0].platform != "cpu":
+        return 3 * len(devices())  # so that computing, copying and writing overlap
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    return len(cores) if cores else os.cpu_count() or 1
+    return max(len(cores) if cores else os.cpu_count() or 1, len(devices()))
 
 
 def in_threads(task: Callable[[Any], None], items: Iterable[Any], workers: int) -> None:
-    """Run `task` on each item, a bounded number at a time, until one fails."""
+    """Run `task` on each item, a bounded number at a time and on all devices, until one fails."""
     items, stop = iter(items), threading.Event()
-    pool = ThreadPoolExecutor(workers, "jaxpop", initializer=stop_when, initargs=(stop,))
+    turns, mine = itertools.cycle(devices()), threading.local()
+
+    def begin() -> None:
+        stop_when(stop)
+        mine.device = next(turns)
+
+    def run(item: Any) -> None:
+        with jax.default_device(mine.device):
+            task(item)
+
+    pool = ThreadPoolExecutor(workers, "jaxpop", begin)
     running: set[Any] = set()
     try:
         while True:
             for item in itertools.islice(items, 2 * workers - len(running)):
-                running.add(pool.submit(task, item))
+                running.add(pool.submit(run, item))
             if not running:
                 return
             finished, running = wait(running, return_when=FIRST_COMPLETED)

@@ -40,9 +40,9 @@ class Grid:
             problem.check_values(name, values)
         return problem
 
-    def tile_shape(self, cells: int) -> tuple[int, ...]:
-        """A near-cubic shape of at most `cells` cells."""
-        shape = [1] * len(self.shape)
+    def tile_shape(self, cells: int, *, whole_first_axis: bool = False) -> tuple[int, ...]:
+        """A near-cubic shape of at most `cells` cells, unless the whole first axis is more."""
+        shape = [size if whole_first_axis and i == 0 else 1 for i, size in enumerate(self.shape)]
         while growable := [i for i, size in enumerate(self.shape) if shape[i] < size]:
             axis = min(reversed(growable), key=lambda i: shape[i])
             larger = min(2 * shape[axis], self.shape[axis])

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxpop.atlas.grid import Grid
+from jaxpop.engine.devices import devices
 from jaxpop.regimes import Regime
 from jaxpop.version import __version__
 
@@ -102,7 +103,7 @@ def attributes(settings: Mapping[str, Any]) -> dict[str, Any]:
     provenance = {
         "jaxpop_version": __version__,
         "jax_version": jax.__version__,
-        "device": jax.local_devices()[0].device_kind,
+        "device": devices()[0].device_kind,
     }
     return {name: _flat(value) for name, value in {**settings, **provenance}.items()}
 

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -15,12 +12,8 @@ from jaxpop.atlas.layout import attributes
 from jaxpop.atlas.memory import require_memory
 from jaxpop.checks import run_length
 from jaxpop.definition import Model
-from jaxpop.engine.compiled import cached
-from jaxpop.engine.kernel import precision
-from jaxpop.engine.loops import repeat
-from jaxpop.engine.problem import Fixed, Problem
-
-_PIECE = 1024  # steps per call, so that runs of any length share one compilation
+from jaxpop.engine.problem import Problem
+from jaxpop.engine.recording import Recorder
 
 
 def simulate(
@@ -48,26 +41,9 @@ def simulate(
     require_memory(
         f"A trajectory of {steps:,} steps", size, "keep fewer, or reduce it with jp.sweep"
     )
-    states = np.empty((steps + 1, problem.size), problem.dtype)
-    piece = cached(("simulate", problem.key), functools.partial(_piece_function, problem))
-    with precision(problem.dtype):
-        x, t, skipped = problem.fixed.x0, 0, transient
-        for first in range(0, steps + 1, _PIECE):
-            x, kept = piece(problem.fixed, x, t, skipped)
-            states[first : first + _PIECE] = np.asarray(kept)[: steps + 1 - first]
-            t, skipped = t + skipped + _PIECE, 0
+    cell = problem.example
+    states = Recorder(problem, serial=True)(cell, problem.starts(cell), transient, steps + 1)[0]
     coordinates = {"time": transient + np.arange(steps + 1), "state": list(model.state)}
     return xr.DataArray(
         states, coordinates, ("time", "state"), model.name, attributes(problem.describe())
     )
-
-
-def _piece_function(problem: Problem) -> Callable[..., Any]:
-    @jax.jit
-    def piece(fixed: Fixed, x: Any, t: Any, skipped: Any) -> Any:
-        system = problem.system(fixed, jax.tree.map(lambda array: array[0], problem.example))
-        x = repeat(skipped, lambda i, x: system.advance(x, t + i), x)
-        times = t + skipped + jnp.arange(_PIECE)
-        return jax.lax.scan(lambda x, t: (system.advance(x, t), x), x, times)
-
-    return piece

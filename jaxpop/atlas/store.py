@@ -5,13 +5,10 @@ from __future__ import annotations
 import errno
 import json
 import os
-import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 import zarr
@@ -19,30 +16,36 @@ import zarr
 from jaxpop.atlas import store_format
 from jaxpop.atlas.grid import Region
 from jaxpop.atlas.layout import Layout
+from jaxpop.atlas.locations import LOCK, PENDING, Location
 from jaxpop.atlas.store_format import BUILDING_KEY, FORMAT_KEY, FORMAT_VERSION, PROVENANCE
 
-_LOCK = ".jaxpop.lock"
-_NEW_ROOT = ".jaxpop.root"
 
-
-class StoreSink:
-    def __init__(self, path: Path, layout: Layout) -> None:
-        self.path, self.layout = path, layout
-        self.tile, self.done, self.cells_done = store_format.finished_tiles(path, self.dataset())
+class TileWriter:
+    def __init__(self, path: Location, layout: Layout) -> None:
         # The regime goes last, so a cell with a label has all its other values.
         names = sorted(layout.variables, key=lambda name: name == "regime")
         config: Any = {"write_empty_chunks": True}
         self.arrays = {
-            name: zarr.open_array(path / name, mode="r+").with_config(config) for name in names
+            name: zarr.open_array(path.address, path=name, mode="r+", zarr_format=3).with_config(
+                config
+            )
+            for name in names
         }
-
-    def pending(self) -> Iterator[Region]:
-        tiles = self.layout.grid.tiles(self.tile)
-        return (region for position, region in tiles if position not in self.done)
 
     def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
         for name, array in self.arrays.items():
             array[region or ...] = values[name]
+
+
+class StoreSink(TileWriter):
+    def __init__(self, path: Location, layout: Layout) -> None:
+        super().__init__(path, layout)
+        self.path, self.layout = path, layout
+        self.tile, self.done, self.cells_done = store_format.finished_tiles(path, self.dataset())
+
+    def pending(self) -> Iterator[Region]:
+        tiles = self.layout.grid.tiles(self.tile)
+        return (region for position, region in tiles if position not in self.done)
 
     def dataset(self) -> xr.Dataset:
         return store_format.open_store(self.path)
@@ -53,11 +56,7 @@ def open_for_writing(
     store: str | os.PathLike[str], layout: Layout, tile: tuple[int, ...], overwrite: bool
 ) -> Iterator[StoreSink]:
     """Create or resume a store, holding its lock meanwhile."""
-    if not isinstance(store, str | os.PathLike) or "://" in str(store) or not str(store):
-        raise ValueError(
-            f"store must be the path of a folder, such as 'atlas.zarr', not {store!r}."
-        )
-    path = Path(store).expanduser()
+    path = Location(store)
     for name in (*layout.variables, *layout.coordinates):
         if not _is_array_name(name):
             raise ValueError(f"{name!r} cannot name an array in a store; use letters and digits.")
@@ -67,8 +66,7 @@ def open_for_writing(
             yield sink
             return
     try:
-        path.mkdir(parents=True, exist_ok=True)
-        with _locked(path):
+        with path.locked():
             if _is_usable(path, layout, overwrite):  # asked again, now that nobody else can write
                 _remove_partial_chunks(path, layout)
             else:
@@ -83,27 +81,18 @@ def open_for_writing(
         ) from None
 
 
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """The system drops the lock when its process dies, so there is never a stale one."""
-    lock = filelock.FileLock(path / _LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise BlockingIOError(
-            f"Another sweep is writing {path}; wait for it to end, or choose another store."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+def require_same_run(path: Location, layout: Layout) -> None:
+    if not _is_usable(path, layout, overwrite=False):
+        raise FileNotFoundError(
+            f"A worker finds no store at {path}; use a shared file system or an object store."
+        )
 
 
-def _is_usable(path: Path, layout: Layout, overwrite: bool) -> bool:
+def _is_usable(path: Location, layout: Layout, overwrite: bool) -> bool:
     """True to resume, False to create; raises if neither is allowed."""
     attributes = store_format.root_attributes(path)
     if attributes is None:
-        if path.exists() and (not path.is_dir() or set(os.listdir(path)) - {_LOCK, _NEW_ROOT}):
+        if path.is_file() or set(path.names()) - {LOCK, PENDING}:
             raise FileExistsError(
                 f"{path} exists and is not a jaxpop store, so it is never overwritten; "
                 "choose another path."
@@ -161,28 +150,29 @@ def _is_array_name(name: Any) -> bool:
     )
 
 
-def _remove_partial_chunks(path: Path, layout: Layout) -> None:
+def _remove_partial_chunks(path: Location, layout: Layout) -> None:
     for name in layout.variables:
-        for leftover in (path / name).glob("*.partial"):
-            leftover.unlink()
+        for leftover in path.names(name) if path.is_local else ():
+            if leftover.endswith(".partial"):
+                path.remove(f"{name}/{leftover}")
 
 
-def _create(path: Path, layout: Layout, tile: tuple[int, ...]) -> None:
+def _create(path: Location, layout: Layout, tile: tuple[int, ...]) -> None:
     """Build the arrays between two atomic writes of the root; the first disowns the old ones."""
     old = (store_format.root_attributes(path) or {}).get(BUILDING_KEY, [])
-    old += [child.name for child in path.iterdir() if (child / "zarr.json").is_file()]
+    old += [name for name in path.names() if path.read(f"{name}/zarr.json")]
     new = [*layout.variables, *layout.coordinates]
     names = sorted(filter(_is_array_name, {*old, *new}))
     _write_root(path, {FORMAT_KEY: FORMAT_VERSION, BUILDING_KEY: names})
     for name in names:
-        with suppress(FileNotFoundError):
-            shutil.rmtree(path / name)
+        path.remove(name)
 
     arrays = {}
     for name, values in layout.coordinates.items():
         text = values.dtype.kind == "U"
         arrays[name] = zarr.create_array(
-            path / name,
+            path.address,
+            name=name,
             shape=values.shape,
             dtype=str if text else values.dtype,
             dimension_names=[name],
@@ -190,7 +180,8 @@ def _create(path: Path, layout: Layout, tile: tuple[int, ...]) -> None:
         arrays[name][:] = values.astype(object) if text else values
     for name, variable in layout.variables.items():
         arrays[name] = zarr.create_array(
-            path / name,
+            path.address,
+            name=name,
             shape=layout.shape(name),
             chunks=(*tile, *variable.sizes.values()),
             dtype=variable.dtype,
@@ -199,11 +190,11 @@ def _create(path: Path, layout: Layout, tile: tuple[int, ...]) -> None:
             attributes=variable.attributes,
             chunk_key_encoding={"name": "default", "separator": "."},
         )
-    members = {name: json.loads((path / name / "zarr.json").read_bytes()) for name in arrays}
+    members = {name: path.read(f"{name}/zarr.json") for name in arrays}
     _write_root(path, {FORMAT_KEY: FORMAT_VERSION, **layout.attributes}, members)
 
 
-def _write_root(path: Path, attributes: Any, members: Any = None) -> None:
+def _write_root(path: Location, attributes: Any, members: Any = None) -> None:
     """With consolidated metadata, which xarray expects, in the same write as the attributes."""
     root = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     if members is not None:
@@ -212,5 +203,4 @@ def _write_root(path: Path, attributes: Any, members: Any = None) -> None:
             "must_understand": False,
             "metadata": members,
         }
-    (path / _NEW_ROOT).write_text(json.dumps(root, indent=1))
-    os.replace(path / _NEW_ROOT, path / "zarr.json")
+    path.write("zarr.json", root)

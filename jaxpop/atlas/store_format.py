@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import math
 import os
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
+
+from jaxpop.atlas.locations import Location
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "jaxpop_format"
@@ -16,18 +17,16 @@ BUILDING_KEY = "jaxpop_building"  # present while the arrays are being made; lis
 PROVENANCE = ("jaxpop_version", "jax_version", "device")
 
 
-def root_attributes(path: Path) -> dict[str, Any] | None:
+def root_attributes(path: Location) -> dict[str, Any] | None:
     """The attributes of a jaxpop store, or None if `path` is not one."""
     try:
-        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        attributes = path.read("zarr.json")["attributes"]
         return attributes if isinstance(attributes[FORMAT_KEY], int) else None
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return None
-    except (ValueError, KeyError, TypeError):
+    except (KeyError, TypeError):
         return None
 
 
-def require_known_format(path: Path, attributes: dict[str, Any]) -> None:
+def require_known_format(path: Location, attributes: dict[str, Any]) -> None:
     if attributes[FORMAT_KEY] > FORMAT_VERSION:
         raise ValueError(
             f"{path} has store format {attributes[FORMAT_KEY]}, from a newer jaxpop; "
@@ -35,9 +34,9 @@ def require_known_format(path: Path, attributes: dict[str, Any]) -> None:
         )
 
 
-def open_store(store: str | os.PathLike[str]) -> xr.Dataset:
+def open_store(store: str | os.PathLike[str] | Location) -> xr.Dataset:
     """A store as a lazy Dataset."""
-    path = Path(store).expanduser()
+    path = store if isinstance(store, Location) else Location(store)
     if not path.exists():
         raise FileNotFoundError(f"There is no store at {path}; check the path.")
     attributes = root_attributes(path)
@@ -46,11 +45,11 @@ def open_store(store: str | os.PathLike[str]) -> xr.Dataset:
     require_known_format(path, attributes)
     if BUILDING_KEY in attributes:
         raise ValueError(f"{path} was stopped while being created; run its sweep again.")
-    return xr.open_zarr(path.resolve(), chunks=None)
+    return xr.open_zarr(path.address, chunks=None)
 
 
 def finished_tiles(
-    path: Path, dataset: xr.Dataset
+    path: Location, dataset: xr.Dataset
 ) -> tuple[tuple[int, ...], set[tuple[int, ...]], int]:
     """The tile shape, the positions of finished tiles, and the number of cells in them.
 
@@ -60,7 +59,7 @@ def finished_tiles(
     axes = list(json.loads(dataset.attrs["axes"]))
     names = [str(name) for name in dataset.data_vars]
     tile = tuple(dataset[names[0]].encoding["chunks"][: len(axes)])
-    done = set.intersection(*(_chunk_positions(path / name, len(axes)) for name in names))
+    done = set.intersection(*(_chunk_positions(path.names(name), len(axes)) for name in names))
     shape = [dataset.sizes[axis] for axis in axes]
     cells = sum(
         math.prod(min(n, size - i * n) for i, n, size in zip(position, tile, shape, strict=True))
@@ -69,9 +68,9 @@ def finished_tiles(
     return tile, done, cells
 
 
-def _chunk_positions(array: Path, axes: int) -> set[tuple[int, ...]]:
+def _chunk_positions(files: list[str], axes: int) -> set[tuple[int, ...]]:
     """Chunks are files named c.<i>.<j>..., in the array's own folder."""
-    keys = (name.split(".") for name in os.listdir(array))
+    keys = (name.split(".") for name in files)
     return {
         tuple(map(int, key[1 : 1 + axes]))
         for key in keys

@@ -11,16 +11,12 @@ import xarray as xr
 
 from jaxpop.atlas.executor import Job, execute
 from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.inheritance import inheriting, is_serial
 from jaxpop.atlas.layout import REGIME_FLAGS, Layout, Variable
-from jaxpop.checks import run_length
+from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
 from jaxpop.definition import Model
-from jaxpop.engine.compiled import kernel_for, platform
 from jaxpop.engine.measure import Measure
-from jaxpop.engine.problem import Cell
 from jaxpop.measures.survey import Survey
-
-TRANSIENT = 4000
-STEPS = 4000
 
 
 def sweep(
@@ -32,6 +28,9 @@ def sweep(
     measures: Sequence[str | Measure] | None = None,
     transient: int = TRANSIENT,
     steps: int = STEPS,
+    early_exit: bool = True,
+    max_steps: int | None = None,
+    inherit: str | None = None,
     exponents: int | None = None,
     max_period: int = 64,
     dtype: Any = "float64",
@@ -41,6 +40,7 @@ def sweep(
     progress: bool = False,
     tile: int | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> xr.Dataset:
     """Run the model in every cell of a grid, and say what it does there.
 
@@ -50,18 +50,25 @@ def sweep(
         params: fixed values in place of the defaults, under the same names.
         x0: the start, in place of the model's.
         measures: any of `regime`, `period`, `lyapunov`, `kaplan_yorke`, `mean`, `minimum` and
-            `maximum` (all of them: `"default"`), and `Measure` objects of your own.
+            `maximum` (all of them: `"default"`), `steps_run`, and `Measure` objects of your own.
         transient: steps to discard.
         steps: steps to measure.
+        early_exit: stop a cell once it is confirmed on a stable cycle, whose exact values it then
+            gets, or has died out or diverged; and give undecided cells more steps. False runs
+            exactly `transient + steps` everywhere.
+        max_steps: the length of an undecided cell's second run; by default 8 times `steps`.
+        inherit: `"up"`, `"down"` or `"both"`: go along the first axis, starting each value from
+            where the last one ended. `"both"` adds a dimension `direction`.
         exponents: how many leading exponents; by default all, or 8 for states of over 32 entries.
         max_period: the longest cycle looked for.
         dtype: `"float64"` or `"float32"`.
         seed: with a cell's coordinates, fixes its noise.
-        store: a folder to stream the result to. Repeating the call resumes it.
+        store: a folder or URL to stream the result to. Repeating the call resumes it.
         overwrite: replace what the store holds.
         progress: show a progress bar.
         tile: cells per unit of work and per chunk of a new store. It does not affect the result.
         threads: host threads; by default one per core. They do not affect the result.
+        client: a Dask client, whose workers then compute the tiles and write them to `store`.
 
     Returns:
         A Dataset with a dimension per axis. With `store`, it reads lazily from there.
@@ -73,39 +80,21 @@ def sweep(
         [1, 2, 4, 0]
     """
     grid = Grid(over)
-    transient, steps = run_length(transient, steps)
     problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
     survey = Survey(problem, measures, exponents, max_period)
-    settings = {
-        "analysis": "sweep",
-        **problem.describe(),
-        "transient": transient,
-        "steps": steps,
-        **survey.describe(),
-    }
+    runs = Runs(survey, transient, steps, early_exit, max_steps, serial=is_serial(grid, inherit))
+    settings = {"analysis": "sweep", **problem.describe(), **runs.describe()}
     labels = {"state": model.state, "exponent": np.arange(survey.exponents)}
-    layout = Layout(grid, survey_variables(survey), labels, settings)
-    job = Job(SweepWork(survey, transient, steps), layout)
+    job = inheriting(Job(runs, Layout(grid, survey_variables(survey), labels, settings)), inherit)
     return execute(
-        job, store=store, overwrite=overwrite, progress=progress, tile=tile, threads=threads
+        job,
+        store=store,
+        overwrite=overwrite,
+        progress=progress,
+        tile=tile,
+        threads=threads,
+        client=client,
     )
-
-
-class SweepWork:
-    def __init__(self, survey: Survey, transient: int, steps: int) -> None:
-        self.survey, self.problem = survey, survey.problem
-        self.shared = survey.shared(transient, steps)
-
-    def batch(self) -> int:
-        return self.survey.tuning(platform()).batch
-
-    def prepare(self) -> None:
-        survey, tuning = self.survey, self.survey.tuning(platform())
-        stages, example = survey.stages(tuning), self.problem.example
-        self.kernel = kernel_for(survey.key, self.problem, stages, tuning, self.shared, example)
-
-    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
-        return self.kernel(self.shared, cells)
 
 
 def survey_variables(survey: Survey) -> dict[str, Variable]:
@@ -120,6 +109,7 @@ def survey_variables(survey: Survey) -> dict[str, Variable]:
         "mean": Variable(real, "mean over the measured steps", state),
         "minimum": Variable(real, "minimum over the measured steps", state),
         "maximum": Variable(real, "maximum over the measured steps", state),
+        "steps_run": Variable(np.int64, "steps for which the orbit was followed"),
     }
     variables = {name: built_in[name] for name in survey.variables}
     for measure in survey.own:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.bifurcation.period_map import autonomous
 from jaxpop.checks import finite_array
 from jaxpop.definition import Model
 from jaxpop.engine.compiled import cached
-from jaxpop.engine.kernel import precision
+from jaxpop.engine.devices import precision
 from jaxpop.engine.loops import repeat
+from jaxpop.engine.period_map import autonomous
 from jaxpop.engine.problem import Cell, Problem
 
 LONGEST_CYCLE = 1024

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.executor import Job, execute
+from jaxpop.atlas.executor import Execution, Job, execute
 from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.layout import Layout, Variable, flags
 from jaxpop.bifurcation.multistart import plan_starts, search
-from jaxpop.bifurcation.period_map import autonomous
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
-from jaxpop.engine.compiled import kernel_for, platform
-from jaxpop.engine.kernel import Stage, Tuning, take, tune
+from jaxpop.engine.compiled import kernel_for
+from jaxpop.engine.devices import Tuning, tune
+from jaxpop.engine.kernel import Kernel, Program, take
 from jaxpop.engine.linalg import SMALL, eigenvalues
 from jaxpop.engine.newton import around_cycle
+from jaxpop.engine.period_map import autonomous
 from jaxpop.engine.problem import Cell, Problem
 
 STATUS = ["not_computed", "found", "not_converged", "too_many", "degenerate"]
@@ -38,18 +38,14 @@ def equilibria(
     transient: int = 64,
     dtype: Any = "float64",
     seed: int = 0,
-    store: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool = False,
-    tile: int | None = None,
-    threads: int | None = None,
+    **execution: Unpack[Execution],
 ) -> xr.Dataset:
     """Every equilibrium, or cycle of minimal period `period`, that Newton's method finds.
 
     A `nonnegative` model's negative solutions are left out. The other arguments are `sweep`'s.
 
     Args:
-        starts: Newton starts per cell; by default 12 for equilibria (64 with no axes), and more for
+        starts: Newton starts per cell; by default 8 for equilibria (64 with no axes), and more for
             longer cycles.
         max_solutions: room per cell; by default 4 equilibria or 8 cycles (32 with no axes).
         transient: steps of the orbit of `x0`, which sets the region that is searched.
@@ -70,7 +66,7 @@ def equilibria(
     period = whole_number("period", period, 1, 1024)
     alone = not grid.names
     if starts is None:
-        starts = min((64 if alone else 12) * period**2, 4096 if alone else 256)
+        starts = min((64 if alone else 8) * period**2, 4096 if alone else 256)
     if max_solutions is None:
         max_solutions = 32 if alone else 4 if period == 1 else 8
     settings = {
@@ -82,14 +78,7 @@ def equilibria(
     work = _Search(problem, **settings)
     described = {"analysis": "equilibria", **problem.describe(), **settings}
     layout = Layout(grid, work.variables(), {"state": model.state}, described)
-    found = execute(
-        Job(work, layout),
-        store=store,
-        overwrite=overwrite,
-        progress=progress,
-        tile=tile,
-        threads=threads,
-    )
+    found = execute(Job(work, layout), **execution)
     return found.isel(solution=slice(max(int(found.solutions.max()), 1)))
 
 
@@ -127,12 +116,12 @@ class _Search:
 
     def _tuning(self) -> Tuning:
         size = self.problem.size
-        return tune(platform(), split=size <= SMALL, working_entries=size * size)
+        return tune(split=size <= SMALL, entries=size * size + 16)
 
     def batch(self) -> int:
         return self._tuning().batch
 
-    def prepare(self) -> None:
+    def prepare(self) -> tuple[Kernel, Kernel]:
         problem, tuning, split = self.problem, self._tuning(), self.problem.size <= SMALL
 
         def solve(shared: Any, cell: Cell) -> Any:
@@ -143,26 +132,28 @@ class _Search:
             return around_cycle(problem.system(shared[0], cell), x, 0, shared[1], scale)[1]
 
         key = ("search", self.slots, len(self.shared[2].settling))
-        self.solve = kernel_for(
-            key, problem, [Stage(solve, split)], tuning, self.shared, problem.example
+        solver = kernel_for(
+            key, problem, Program(solve, split), tuning, self.shared, problem.example
         )
         state = problem.fixed.x0[None]
-        self.linearise = kernel_for(
+        return solver, kernel_for(
             "monodromy",
             problem,
-            [Stage(linearise, split)],
+            Program(linearise, split),
             tuning,
             self.shared[:2],
             (problem.example, state, state),
         )
 
     def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
-        points, total, scale = self.solve(self.shared, cells)
+        solve, linearise = self.prepare()
+        points, total, scale = solve(self.shared, cells)
+        points = points[:, : max(total.max(), 1)]  # the other slots are empty in every cell
         multipliers = np.full(points.shape, np.nan, np.complex128)
         cell, slot = np.nonzero(~np.isnan(points[..., 0]))
         if cell.size:
             solutions = (take(cells, cell), points[cell, slot], scale[cell])
-            multipliers[cell, slot] = eigenvalues(self.linearise(self.shared[:2], solutions))
+            multipliers[cell, slot] = eigenvalues(linearise(self.shared[:2], solutions))
 
         # A continuum of solutions has a multiplier 1; one of them stands for it.
         blur = np.finfo(points.dtype).eps ** 0.5
@@ -186,15 +177,24 @@ class _Search:
             "too_many": total > self.slots,
             "found": total > 0,
         }
-        return {
+        by_slot = {
             "point": points,
             "multipliers": multipliers,
             "spectral_radius": radius,
             "stable": kinds["none"],
             "instability": _first_that_holds(kinds, INSTABILITY, "fold"),
+        }
+        results = {
             "solutions": present.sum(1),
             "status": _first_that_holds(outcomes, STATUS, "not_converged"),
         }
+        for name, values in by_slot.items():
+            variable = self.variables()[name]
+            results[name] = np.full(
+                (len(values), *variable.sizes.values()), variable.missing, variable.dtype
+            )
+            results[name][:, : values.shape[1]] = values
+        return results
 
 
 def _first_that_holds(cases: dict[str, np.ndarray], names: list[str], otherwise: str) -> np.ndarray:

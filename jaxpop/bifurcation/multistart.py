@@ -32,7 +32,7 @@ def plan_starts(count: int, size: int, period: int, signed: bool, seed: int, dty
     of_size, settling = np.zeros((count, size)), np.zeros(count, np.int32)
     special: list[tuple[np.ndarray, float]] = [(of_last, 1), (of_x0, 1)]
     if period == 1:
-        special += [(of_mean, factor) for factor in (1, 0, 0.08, 0.3, 4, -2 if signed else 0.02)]
+        special += [(of_mean, factor) for factor in (1, 0, 0.08, 0.3, -2 if signed else 4)]
     for i, (weights, factor) in enumerate(special[:count]):
         weights[i] = factor
     for i, (spread, *box) in enumerate(
@@ -83,6 +83,7 @@ def _canonical(system: System, x: Array, period: Array, scale: Array) -> tuple[A
 
 def search(system: System, period: Array, starts: Starts, transient: Any, slots: int) -> Found:
     mean, scale, last = _orbit_summary(system, transient)
+    iterations = jnp.where(period == 1, 16, 30)
     same = rounding(scale) ** 0.38
 
     def attempt(i: Array, found: Found) -> Found:
@@ -94,7 +95,7 @@ def search(system: System, period: Array, starts: Starts, transient: Any, slots:
             + start.of_last * last
         )
         x = repeat(start.settling, lambda _, x: system.advance(x, 0), x)
-        point = find_cycle(system, x, 0, period, scale, iterations=30, patience=3)
+        point = find_cycle(system, x, 0, period, scale, iterations=iterations, patience=3)
         x = jnp.where(jnp.abs(point.x) < rounding(x) ** 0.75 * scale, 0, point.x)
         genuine = point.converged & (minimal_period(system, x, 0, period, same * scale) == period)
         x, lowest = _canonical(system, x, period, scale)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxpop.cli import atlases, bifurcations, catalogue
+from jaxpop.cli import atlases, attractors, bifurcations, catalogue
 from jaxpop.version import __version__
 
 app = typer.Typer(
@@ -19,7 +19,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (atlases.atlas, atlases.plot, atlases.info, bifurcations.branch, catalogue.models):
+for command in (
+    atlases.atlas,
+    atlases.plot,
+    atlases.info,
+    attractors.simulate,
+    attractors.orbit,
+    attractors.basins,
+    bifurcations.branch,
+    catalogue.models,
+):
     app.command()(command)
 
 

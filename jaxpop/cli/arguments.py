@@ -36,6 +36,7 @@ Dtype = Annotated[str | None, typer.Option(help="float64 (default) or float32.")
 Seed = Annotated[int | None, typer.Option(help="Seed of a stochastic model's noise.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what the store holds.")]
 
+Inherit = Annotated[str | None, typer.Option(help="up, down or both, along the first axis.")]
 Picture = Annotated[Path, typer.Option("-o", "--output", help="A .png, .pdf or .svg file.")]
 State = Annotated[str | None, typer.Option(help="The state to draw; by default the first.")]
 

@@ -6,14 +6,14 @@ import json
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
 
-from jaxpop.checks import finite_array, unknown
+from jaxpop.checks import finite_array, optional_module, unknown
 from jaxpop.cli import arguments as typed
 from jaxpop.cli.output import check_picture, picture_beside, print_table, save
 from jaxpop.regimes import Regime
@@ -21,22 +21,25 @@ from jaxpop.regimes import Regime
 if TYPE_CHECKING:
     import xarray as xr
 
-Store = Annotated[Path, typer.Argument(metavar="STORE", help="A folder written by a sweep.")]
+Store = Annotated[str, typer.Argument(metavar="STORE", help="A folder or URL written by a sweep.")]
 
 
 def atlas(
     model: typed.ModelName,
     assignments: typed.Assignments = None,
-    output: Annotated[Path, typer.Option("-o", "--output", help="The store.")] = Path("atlas.zarr"),
+    output: Annotated[str, typer.Option("-o", "--output", help="The store.")] = "atlas.zarr",
     x0: typed.Start = None,
     transient: typed.Transient = None,
     steps: typed.Steps = None,
     exponents: Annotated[int | None, typer.Option(help="How many leading exponents.")] = None,
     max_period: Annotated[int | None, typer.Option(help="Longest cycle sought (64).")] = None,
     measures: Annotated[str | None, typer.Option(help="Such as lyapunov,mean.")] = None,
+    early_exit: Annotated[bool, typer.Option(help="Fit each cell's run to its need.")] = True,
+    inherit: typed.Inherit = None,
     dtype: typed.Dtype = None,
     seed: typed.Seed = None,
     threads: Annotated[int | None, typer.Option(help="By default, one per core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")] = None,
     overwrite: typed.Overwrite = False,
     curves: Annotated[bool, typer.Option("--curves", help="Draw bifurcation curves too.")] = False,
     curve_period: Annotated[int, typer.Option(help="Longest cycle that gets curves.")] = 8,
@@ -52,6 +55,8 @@ def atlas(
         exponents=exponents,
         max_period=max_period,
         measures=measures and [name.strip() for name in measures.split(",")],
+        early_exit=early_exit,
+        inherit=inherit,
         dtype=dtype,
         seed=seed,
         threads=threads,
@@ -67,7 +72,7 @@ def atlas(
         found = bifurcation_curves(
             asked.model, window, params=asked.params, x0=options.get("x0"), max_period=curve_period
         )
-    with resumable():
+    with resumable(), _connected(scheduler) as client:
         data = sweep(
             asked.model,
             asked.over,
@@ -75,12 +80,19 @@ def atlas(
             store=output,
             overwrite=overwrite,
             progress=True,
+            client=client,
             **{**typed.suggested_settings(asked.model), **options},
         )
     print_shares(data)
     print(f"Wrote {output}")
     if {"regime", "lyapunov", "kaplan_yorke"} & set(data):
         _draw(data, picture_beside(output), {}, curves=found)
+
+
+def _connected(scheduler: str | None) -> Any:
+    if scheduler is None:
+        return nullcontext()
+    return optional_module("distributed", "cluster").Client(scheduler, timeout=15)
 
 
 @contextmanager
@@ -116,6 +128,8 @@ def _draw(
     from jaxpop import plot
 
     axes = list(json.loads(data.attrs["axes"]))
+    if "direction" in data.dims:
+        data = data.sel(direction=slices.pop("direction", "up"))
     for name, text in slices.items():
         if name not in axes:
             raise unknown("axis", name, axes)
@@ -129,13 +143,14 @@ def _draw(
 
 def info(store: Store) -> None:
     """Say what a store holds and how far it has got."""
+    from jaxpop.atlas.locations import Location
     from jaxpop.atlas.store_format import finished_tiles, open_store
 
     data = open_store(store)
     attributes: dict[str, Any] = dict(data.attrs)
     axes = json.loads(attributes.pop("axes"))
     total = math.prod(data.sizes[name] for name in axes)
-    done = finished_tiles(store.expanduser(), data)[2]
+    done = finished_tiles(Location(store), data)[2]
     rows = [(f"axis {name}", text.rpartition(" (")[0]) for name, text in axes.items()]
     rows += [
         (name, text if len(str(text)) < 200 else f"{text[:197]}...")

@@ -30,10 +30,11 @@ def check_picture(path: Path) -> Path:
     return path
 
 
-def picture_beside(store: Path) -> Path:
-    store = store.expanduser()
-    store = store if store.name not in ("", "..") else store.resolve()
-    return store.with_name(store.name.removesuffix(".zarr") + ".png")
+def picture_beside(store: str) -> Path:
+    """For a URL, in the current folder."""
+    path = Path(store.rstrip("/").rpartition("/")[2] if "://" in store else store).expanduser()
+    path = path if path.name not in ("", "..") else path.resolve()
+    return path.with_name(path.name.removesuffix(".zarr") + ".png")
 
 
 def save(figure: Any, path: Path, dpi: int = 200) -> None:

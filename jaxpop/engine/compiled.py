@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import jax
-
-from jaxpop.engine.kernel import Kernel, Stage, Tuning
+from jaxpop.engine.devices import Tuning
+from jaxpop.engine.kernel import Kernel, Program
 from jaxpop.engine.problem import Problem
 
 Built = TypeVar("Built")
 
-_CAPACITY = 64
+_CAPACITY = 128
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _building = threading.RLock()
 
@@ -29,24 +28,10 @@ def cached(key: Hashable, build: Callable[[], Built]) -> Built:
         return _kept[key]
 
 
-def default_device() -> Any:
-    return jax.default_device.value or jax.local_devices()[0]
-
-
-def platform() -> str:
-    return str(getattr(default_device(), "platform", default_device()))
-
-
 def kernel_for(
-    key: Hashable,
-    problem: Problem,
-    stages: Sequence[Stage],
-    tuning: Tuning,
-    shared: Any,
-    cells: Any,
+    key: Hashable, problem: Problem, program: Program, tuning: Tuning, shared: Any, cells: Any
 ) -> Kernel:
-    """The stages, which `key` identifies for this problem, compiled for cells like `cells`."""
+    """The program, which `key` identifies for this problem, compiled for cells like `cells`."""
     return cached(
-        (key, problem.key, tuning, default_device()),
-        lambda: Kernel(stages, tuning, problem.dtype, shared, cells),
+        (key, problem.key, tuning), lambda: Kernel(program, tuning, problem.dtype, shared, cells)
     )

@@ -33,9 +33,9 @@ def schedule(transient: int, steps: int) -> np.ndarray:
 class Orbit(NamedTuple):
     """Where an orbit is, and the extremes of any entry so far (NaN is passed over)."""
 
-    x: Array
-    lowest: Array
-    highest: Array
+    x: Any
+    lowest: Any
+    highest: Any
 
     def moved_to(self, x: Array) -> Orbit:
         low, high = x.min(), x.max()
@@ -46,16 +46,32 @@ class Orbit(NamedTuple):
         )
 
 
+def start_orbits(x: np.ndarray) -> Orbit:
+    """On the host: an orbit from each row."""
+    return Orbit(x, x.min(1), x.max(1))
+
+
+def settle(system: System, orbit: Orbit, since: Any, until: Any, block: int) -> Orbit:
+    """Advance from time `since` to time `until`, measuring nothing."""
+
+    def advance(i: Array, orbit: Orbit) -> Orbit:
+        return orbit.moved_to(system.advance(orbit.x, since + i))
+
+    return repeat(until - since, advance, orbit, block)
+
+
 def run(
-    system: System, measures: Sequence[Measure], edges: Array, block: int
+    system: System,
+    orbit: Orbit,
+    since: Array,
+    measures: Sequence[Measure],
+    edges: Array,
+    block: int,
 ) -> tuple[Orbit, dict[str, Any]]:
-    """Run one cell through `schedule`'s edges: the final orbit, and each measure's value."""
+    """Run one cell from time `since` through `schedule`'s edges: its end, and the measures."""
 
     def step_at(orbit: Orbit, t: Array) -> Step:
         return Step(system, orbit.x, t, t - edges[1])
-
-    def settle(t: Array, orbit: Orbit) -> Orbit:
-        return orbit.moved_to(system.advance(orbit.x, t))
 
     def run_segment(index: Array, carry: tuple[Orbit, list[Any]]) -> tuple[Orbit, list[Any]]:
         first, last = edges[index], edges[index + 1]
@@ -71,7 +87,7 @@ def run(
         pairs = zip(measures, states, strict=True)
         return orbit, [_end_segment(m, state, step, index - 1) for m, state in pairs]
 
-    orbit = repeat(edges[0], settle, Orbit(system.x0, system.x0.min(), system.x0.max()), block)
+    orbit = settle(system, orbit, since, edges[0], block)
     states = [started(measure, step_at(orbit, edges[0])) for measure in measures]
     orbit, states = repeat(SEGMENTS + 1, run_segment, (orbit, states))
     end = step_at(orbit, edges[-1])

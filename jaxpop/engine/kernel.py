@@ -1,77 +1,58 @@
-"""Compiles one-cell programs into a kernel over a batch of cells, tuned for the device."""
+"""Compiles a one-cell program into a kernel over any number of cells."""
 
 from __future__ import annotations
 
-import math
+import dataclasses
+import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.engine.devices import Tuning, devices, precision
+from jaxpop.engine.disk_cache import persistent
 from jaxpop.engine.lanes import over_lanes
 
-
-class Stage(NamedTuple):
-    """`program(shared, cell)` gives the next stage's `cell`; `split` is for small states."""
-
-    program: Callable[[Any, Any], Any]
-    split: bool
+_compiler = ThreadPoolExecutor(4, "jaxpop-compile")
+_thread = threading.local()
+# Batched LAPACK waits, on XLA's threads, for those same threads: two calls at once can deadlock.
+_lapack_lock = threading.Lock()
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """How cells are laid out on a device. It depends on the problem alone, never on the grid, so
-    every cell meets the same machine code however a sweep is cut."""
+class Program(NamedTuple):
+    """`function(shared, cell)`; `split` is for small states.
 
-    platform: str
-    width: int  # cells that advance together
-    groups: int  # groups of `width` cells per call
-    block: int  # steps per loop iteration
-
-    @property
-    def batch(self) -> int:
-        return self.width * self.groups
-
-
-def tune(platform: str, *, split: bool, working_entries: int) -> Tuning:
-    """`working_entries` is about how many numbers one cell keeps live."""
-    if platform != "cpu":
-        width = _power_of_two(2**26 / working_entries, 64, 2**18)
-        return Tuning(platform, width, 1, 16 if split else 1)
-    if split:  # a group stays in the first-level cache
-        return Tuning(platform, 64, 32, 1)
-    return Tuning(platform, _power_of_two(2**15 / working_entries, 8, 256), 1, 1)
-
-
-def _power_of_two(target: float, low: int, high: int) -> int:
-    return min(max(2 ** int(math.log2(max(target, 1))), low), high)
-
-
-@contextmanager
-def precision(dtype: Any) -> Iterator[None]:
-    """Work in `dtype`, in this thread alone, with matrix products at full precision."""
-    with jax.enable_x64(np.dtype(dtype) == np.float64), jax.default_matmul_precision("highest"):
-        yield
-
-
-def _batch_function(stage: Stage, tuning: Tuning) -> Callable[..., Any]:
-    """`function(shared, cells, groups)`, where arrays over cells have shape (group, ..., lane).
-
-    Only the first `groups` groups are computed, so a short batch needs no second compilation.
+    If `by_group`, it is instead `function(lanes, shared, cells)` on a group whose last axis is the
+    cell, and applies one-cell functions itself, as `lanes(function, shared, cells)`.
     """
-    native = tuning.platform == "cpu" and os.environ.get("JAXPOP_NATIVE_LOOPS") != "0"
+
+    function: Callable[..., Any]
+    split: bool
+    by_group: bool = False
+
+
+def trace_program(program: Program, tuning: Tuning, shared: Any, cells: Any) -> jax.stages.Traced:
+    """`function(shared, cells, groups)`, with arrays over cells shaped (group, ..., lane).
+
+    Only the first `groups` groups are computed, so a short batch needs no second compilation. Call
+    this inside `precision`.
+    """
+    on_cpu = tuning.platform == "cpu"
+    native = on_cpu and os.environ.get("JAXPOP_NATIVE_LOOPS") != "0"
+    lanes = functools.partial(over_lanes, split=program.split, native=native, block=tuning.block)
 
     @jax.jit
     def run_group(shared: Any, cells: Any, index: Any) -> Any:
-        group = jax.tree.map(lambda array: array[index], cells)
-        return over_lanes(stage.program, shared, group, split=stage.split, native=native)
+        group = take(cells, index)
+        if program.by_group:
+            return program.function(lanes, shared, group)
+        return lanes(program.function, shared, group)
 
     def run_batch(shared: Any, cells: Any, groups: Any) -> Any:
         def fill(index: Any, results: Any) -> Any:
@@ -87,25 +68,11 @@ def _batch_function(stage: Stage, tuning: Tuning) -> Callable[..., Any]:
         )
         return jax.lax.fori_loop(first, groups, fill, empty)
 
-    return run_batch
-
-
-def trace_stages(
-    stages: Sequence[Stage], tuning: Tuning, shared: Any, cells: Any
-) -> Iterator[jax.stages.Traced]:
-    """Each stage over a batch of cells like those in `cells`. Iterate inside `precision`."""
-    options = {"xla_cpu_prefer_vector_width": 512} if tuning.platform == "cpu" else None
-    cells = jax.tree.map(
+    shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((tuning.groups, *a.shape[1:], tuning.width), a.dtype), cells
     )
-    for stage in stages:
-        function = jax.jit(_batch_function(stage, tuning), compiler_options=options)
-        traced = function.trace(shared, cells, np.int32(1))
-        cells = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), traced.out_info)
-        yield traced
-
-
-_thread = threading.local()
+    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else None
+    return jax.jit(run_batch, compiler_options=options).trace(shared, shapes, np.int32(1))
 
 
 def stop_when(event: threading.Event) -> None:
@@ -115,48 +82,86 @@ def stop_when(event: threading.Event) -> None:
 
 def take(cells: Any, which: Any) -> Any:
     """Some of the cells of a pytree of arrays."""
+    if isinstance(which, np.ndarray):  # several times quicker than indexing
+        rows = np.flatnonzero(which) if which.dtype == bool else which
+        return jax.tree.map(lambda array: array.take(rows, axis=0), cells)
     return jax.tree.map(lambda array: array[which], cells)
 
 
+def concatenate(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+
+
 class Kernel:
-    """Compiled stages. Call it from any thread, with NumPy arrays whose first axis is the cell."""
+    """Call it from any thread, with NumPy arrays whose first axis is the cell.
+
+    It runs on the calling thread's default device. Compilation starts in the background, so several
+    kernels compile at once.
+    """
 
     def __init__(
-        self, stages: Sequence[Stage], tuning: Tuning, dtype: Any, shared: Any, cells: Any
+        self, program: Program, tuning: Tuning, dtype: Any, shared: Any, cells: Any
     ) -> None:
-        self.tuning, self.dtype = tuning, dtype
+        self.program, self.tuning, self.dtype = program, tuning, dtype
+        self._example = (shared, take(cells, slice(1)))
+        self._compiled: dict[tuple[Any, Tuning], Future[Any]] = {}
+        self._lock = threading.Lock()
+        self._executable(tuning)
 
-        def compile_stage(lowered: Any) -> Any:
-            with precision(dtype):
-                return lowered.compile()
+    def _executable(self, tuning: Tuning) -> Future[Any]:
+        device = devices()[0]
 
-        with precision(dtype), ThreadPoolExecutor(len(stages)) as pool:
-            lowered = (traced.lower() for traced in trace_stages(stages, tuning, shared, cells))
-            self._stages = list(pool.map(compile_stage, lowered))
+        def build(lowered: Any) -> Any:
+            with precision(self.dtype), jax.default_device(device), persistent():
+                return lowered.compile(), "lapack_" in lowered.as_text()
+
+        with self._lock:
+            if (device, tuning) not in self._compiled:
+                with precision(self.dtype), jax.default_device(device):
+                    lowered = trace_program(self.program, tuning, *self._example).lower()
+                self._compiled[device, tuning] = _compiler.submit(build, lowered)
+            return self._compiled[device, tuning]
 
     def __call__(self, shared: Any, cells: Any) -> Any:
-        count, batch = len(jax.tree.leaves(cells)[0]), self.tuning.batch
-        parts = [
-            self._run_batch(shared, take(cells, slice(first, first + batch)))
-            for first in range(0, count, batch)
-        ]
-        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+        return concatenate(list(self.batches(shared, cells)))
 
-    def _run_batch(self, shared: Any, cells: Any) -> Any:
-        if getattr(_thread, "stop", None) and _thread.stop.is_set():
-            raise InterruptedError
+    def batches(self, shared: Any, cells: Any) -> Iterator[Any]:
+        """The results a batch at a time. If the device runs out of memory, the batch is halved."""
+        first, count = 0, len(jax.tree.leaves(cells)[0])
+        while first < count:
+            if getattr(_thread, "stop", None) and _thread.stop.is_set():
+                raise InterruptedError
+            tuning = self.tuning
+            try:
+                results = self._run(tuning, shared, take(cells, slice(first, first + tuning.batch)))
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) or tuning.batch == 1:
+                    raise
+                halved = "groups" if tuning.groups > 1 else "width"
+                self.tuning = dataclasses.replace(tuning, **{halved: getattr(tuning, halved) // 2})
+                continue
+            first += tuning.batch
+            yield results
+
+    def _run(self, tuning: Tuning, shared: Any, cells: Any) -> Any:
         count = len(jax.tree.leaves(cells)[0])
-        groups = np.int32(-(-count // self.tuning.width))
-        cells = jax.tree.map(self._grouped, cells)
-        with precision(self.dtype):
-            for stage in self._stages:
-                cells = stage(shared, cells, groups)
-        return jax.tree.map(lambda array: self._listed(np.asarray(array))[:count], cells)
+        groups = -(-count // tuning.width)
 
-    def _grouped(self, array: np.ndarray) -> np.ndarray:
-        padding = np.repeat(array[-1:], self.tuning.batch - len(array), axis=0)
-        shape = (self.tuning.groups, self.tuning.width, *array.shape[1:])
-        return np.moveaxis(np.concatenate([array, padding]).reshape(shape), 1, -1)
+        def grouped(array: np.ndarray) -> np.ndarray:
+            batch = np.empty((tuning.groups, *array.shape[1:], tuning.width), array.dtype)
+            by_cell, full = np.moveaxis(batch, -1, 1), count // tuning.width
+            by_cell[:full] = array[: full * tuning.width].reshape(full, *by_cell.shape[1:])
+            if full < groups:  # padded with copies of the last cell, which end when it does
+                by_cell[full] = array[-1]
+                by_cell[full, : count - full * tuning.width] = array[full * tuning.width :]
+            return batch
 
-    def _listed(self, array: np.ndarray) -> np.ndarray:
-        return np.moveaxis(array, -1, 1).reshape(self.tuning.batch, *array.shape[1:-1])
+        def listed(array: jax.Array) -> np.ndarray:
+            by_cell = np.moveaxis(np.asarray(array)[:groups], -1, 1).copy()
+            return by_cell.reshape(groups * tuning.width, *by_cell.shape[2:])[:count]
+
+        executable, uses_lapack = self._executable(tuning).result()
+        with precision(self.dtype), _lapack_lock if uses_lapack else nullcontext():
+            return jax.tree.map(
+                listed, executable(shared, jax.tree.map(grouped, cells), np.int32(groups))
+            )

@@ -35,7 +35,7 @@ def around_cycle(
 
 
 def find_cycle(
-    system: System, x: Array, t: Any, period: Any, scale: Array, *, iterations: int, patience: int
+    system: System, x: Array, t: Any, period: Any, scale: Array, *, iterations: Any, patience: int
 ) -> CyclePoint:
     """The best solution of f^period(x) = x that Newton's method reaches from `x`.
 

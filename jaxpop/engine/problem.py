@@ -15,7 +15,7 @@ from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
 from jaxpop.definition.targets import check_start, require_model, resolved, target_of
 from jaxpop.engine import tracing
-from jaxpop.engine.kernel import precision
+from jaxpop.engine.devices import precision
 from jaxpop.engine.system import System
 
 
@@ -76,6 +76,14 @@ class Problem:
         """The values that the varied names have in `params` and `x0`."""
         sources: dict[Any, Any] = {None: self.x0, **self.params}
         return np.array([np.asarray(sources[name])[index] for name, index in self.targets], float)
+
+    def starts(self, cells: Cell) -> np.ndarray:
+        """Each cell's start."""
+        starts = np.tile(self.fixed.x0, (len(cells.values), 1))
+        for i, (owner, index) in enumerate(self.targets):
+            if owner is None:
+                starts[:, index[0]] = cells.values[:, i]
+        return starts
 
     def integers(self, values: Any) -> np.ndarray:
         """`values` as the integers that go with this dtype."""

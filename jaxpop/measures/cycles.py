@@ -24,6 +24,7 @@ class Cycle(NamedTuple):
     stuck: Array  # the orbit sits exactly on a cycle that repels
     lingering: Array  # the orbit may be creeping towards or away from a cycle
     marginal: Array  # some cycle is close to changing its stability
+    point: Array  # of the confirmed cycle
 
 
 class _Returns(NamedTuple):
@@ -33,27 +34,27 @@ class _Returns(NamedTuple):
 
 
 def _largest_point(
-    system: System, x: Array, t: Array, size: Array, steps: int
+    system: System, x: Array, t: Array, size: Array, steps: Array
 ) -> tuple[Array, Array]:
     """Deep in a crash all states look alike, so returns are measured from a peak."""
 
     def look(i: Array, carry: tuple[Array, tuple[Array, Array, Array]]) -> tuple:
         x, best = carry
-        here = ((jnp.abs(x) / size).sum(), x, t + i)
+        here = ((jnp.abs(x) * (1 / size)).sum(), x, t + i)
         return system.advance(x, t + i), choose(here[0] >= best[0], here, best)
 
     return repeat(steps, look, (x, (jnp.zeros((), x.dtype), x, t)))[1][1:]
 
 
 def _returns(
-    system: System, x: Array, t: Array, scale: Array, spread: Array, max_period: int
+    system: System, x: Array, t: Array, scale: Array, spread: Array, max_period: Array
 ) -> _Returns:
     exact = rounding(x) ** 0.75
 
     def look(i: Array, carry: tuple[Array, _Returns]) -> tuple[Array, _Returns]:
         y, seen = carry
         y = system.advance(y, t + i)
-        distance = (jnp.abs(y - x) / scale).max()
+        distance = (jnp.abs(y - x) * (1 / scale)).max()
         closer = (distance < 0.7 * seen.closest) & (seen.closest > exact)
         return y, _Returns(
             jnp.where(closer, distance, seen.closest),
@@ -94,13 +95,21 @@ def detect_cycle(
     steps: Array,
     extent: Extent,
     *,
-    max_period: int,
+    max_period: Array,
     chaotic: Array,
-) -> Cycle:
+    pull: Array,
+    early: Array,
+) -> tuple[Cycle, Array, Array]:
     """Judge the orbit that reached `x` at time `t` after `steps` measured steps.
 
     `chaotic` marks orbits with a clearly positive exponent: only a very close return, as after a
-    chaotic transient, is then worth Newton's method.
+    chaotic transient, is then worth Newton's method. `pull` is the top exponent's modulus times
+    the steps, if the others are clearly negative, and else infinite: an orbit that drifts further
+    than that explains is not creeping towards any cycle. `early` marks a short look during the
+    transient, too short to judge a slow approach to anything but zero.
+
+    Returns:
+        The finding, the time at which the orbit is at its point, and the scale of the states.
     """
     eps = rounding(x)
     exact, near, neutral = eps**0.75, eps**0.4, max(1e-8, 100 * eps)
@@ -112,6 +121,7 @@ def detect_cycle(
     returns = _returns(system, x, t, scale, spread, max_period)
     on_cycle = returns.closest <= exact
     worth_trying = jnp.isfinite(x).all() & (~chaotic | (returns.closest < 1e-3))
+    worth_trying &= (returns.closest * length < (3 + pull) * spread) | (returns.closest < 1e-4)
 
     def attempt(period: Array, cycle: Cycle) -> Cycle:
         point = find_cycle(system, x, t, period, scale, iterations=24, patience=2)
@@ -128,8 +138,11 @@ def detect_cycle(
         overshoot = (gap / scale[None]).sum(1)
         decay = jnp.clip(jnp.exp(rate * length / 8), 0.1, 0.98)  # half the linear rate
         closing = (overshoot[2:] < decay * overshoot[1:-1]).all() & (steps >= 16 * period)
-        arrived = (jnp.abs(point.x - x) <= near * scale).all()
-        confirmed = (stable & (arrived | closing)) | (indifferent & on_cycle)
+        margin = jnp.maximum(near, 1e-4 * -jnp.expm1(jnp.minimum(log_radius, 0)))
+        arrived = (jnp.abs(point.x - x) <= margin * scale).all()
+        at_origin = (jnp.maximum(high, -low) <= near * scale).all()
+        closing &= at_origin | ~early
+        confirmed = (stable & (arrived | closing)) | (indifferent & on_cycle & ~early)
 
         # Newton's point is less certain the nearer a multiplier is to 1.
         blur = jnp.clip(8 * jnp.maximum(point.residual, eps) / jnp.abs(log_radius), 0, near)
@@ -151,10 +164,11 @@ def detect_cycle(
         )
         return Cycle(
             jnp.where(confirmed, least, 0),
-            confirmed & (jnp.maximum(high, -low) <= near * scale).all(),
+            confirmed & at_origin,
             cycle.stuck | (on_cycle & found & arrived & (log_radius > neutral)),
             cycle.lingering | creeping,
             cycle.marginal | (~indifferent & (jnp.abs(change) < 8)),
+            jnp.where(at_origin, 0, point.x),
         )
 
     def try_next(carry: tuple[Array, Cycle]) -> tuple[Array, Cycle]:
@@ -166,9 +180,11 @@ def detect_cycle(
 
     def undecided(carry: tuple[Array, Cycle]) -> Array:
         turn, cycle = carry
-        return worth_trying & (turn < 3) & (cycle.period == 0)
+        return (
+            worth_trying & (turn < jnp.where(early | (pull < jnp.inf), 2, 3)) & (cycle.period == 0)
+        )
 
     no, zero = jnp.array(False), jnp.zeros((), int)
     barely_moving = returns.closest * length < 0.15 * spread
-    start = Cycle(zero, no, no, barely_moving | on_cycle, no)
-    return jax.lax.while_loop(undecided, try_next, (zero, start))[1]
+    start = Cycle(zero, no, no, barely_moving | on_cycle, no, x)
+    return jax.lax.while_loop(undecided, try_next, (zero, start))[1], t, scale

@@ -1,33 +1,26 @@
-"""Which measures a sweep runs, and the one-cell programs that compute them."""
+"""Which measures a sweep runs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxpop.checks import unknown, whole_number
 from jaxpop.engine import driver, tracing
-from jaxpop.engine.kernel import Stage, Tuning, precision, tune
-from jaxpop.engine.linalg import SMALL
+from jaxpop.engine.devices import precision
 from jaxpop.engine.measure import Measure
 from jaxpop.engine.problem import Cell, Fixed, Problem
 from jaxpop.engine.system import Step
 from jaxpop.measures.extent import EXTENT
 from jaxpop.measures.lyapunov import lyapunov
-from jaxpop.measures.verdict import Verdict, failures, judge
 
 BUILT_IN = ("regime", "period", "lyapunov", "kaplan_yorke", "mean", "minimum", "maximum")
 FULL_SPECTRUM_UP_TO = 32  # state entries; a full spectrum costs their cube per step
 LEADING_EXPONENTS = 8  # computed for larger states unless the caller says otherwise
 LONGEST_PERIOD = 2**15 - 1
-
-
-class Shared(NamedTuple):
-    fixed: Fixed
-    edges: Any  # from `driver.schedule`
 
 
 class Survey:
@@ -39,7 +32,7 @@ class Survey:
         self.problem = problem
         self.names, self.own = _chosen(measures)
         self.max_period = whole_number("max_period", max_period, 1, LONGEST_PERIOD)
-        self.judged = any(name in Verdict._fields for name in self.names)
+        self.judged = bool({"regime", "period", "kaplan_yorke"} & set(self.names))
         size = problem.size
         if exponents is not None:
             self.exponents = whole_number("exponents", exponents, 1, size)
@@ -71,11 +64,6 @@ class Survey:
                 )
             return tracing.fingerprint(traced)
 
-    @property
-    def key(self) -> tuple[Any, ...]:
-        own = tuple(self.own_fingerprints.items())
-        return ("survey", self.names, own, self.exponents, self.max_period)
-
     def describe(self) -> dict[str, Any]:
         own = [f"{name} ({digest})" for name, digest in self.own_fingerprints.items()]
         return {
@@ -84,56 +72,16 @@ class Survey:
             "max_period": self.max_period,
         }
 
-    @property
-    def _split(self) -> bool:
-        size, vectors = self.problem.size, self.exponents if self.needs_spectrum else 0
-        return size <= SMALL or (size <= 64 and size * vectors**2 <= 256)
-
-    def tuning(self, platform: str) -> Tuning:
-        size = self.problem.size
-        entries = size * (4 + 2 * self.exponents * self.needs_spectrum)
-        entries = max(entries, size * size // 16) if self.judged else entries
-        return tune(platform, split=self._split, working_entries=entries)
-
-    def stages(self, tuning: Tuning) -> list[Stage]:
+    def measures(self) -> list[Measure]:
         measures = [Measure(f"own {m.name}", m.start, m.update, m.finish) for m in self.own]
         if self.needs_spectrum:
             measures.append(lyapunov(self.exponents, self.problem.size))
-        if self.needs_extent:
-            measures.append(EXTENT)
-
-        def run(shared: Shared, cell: Cell) -> Any:
-            system = self.problem.system(shared.fixed, cell)
-            return cell, *driver.run(system, measures, shared.edges, tuning.block)
-
-        return [Stage(run, self._split), Stage(self._report, self.problem.size <= SMALL)]
-
-    def _report(self, shared: Shared, carried: Any) -> dict[str, Any]:
-        cell, orbit, results = carried
-        system = self.problem.system(shared.fixed, cell)
-        values = {}
-        if self.needs_spectrum:
-            values["lyapunov"], values["lyapunov_error"] = results["lyapunov"]
-        if self.needs_extent:
-            extent = results["extent"]
-            values |= dict(
-                mean=extent.mean, minimum=extent.lows.min(0), maximum=extent.highs.max(0)
-            )
-        failed = jnp.logical_or(*failures(system, orbit))
-        values = {name: jnp.where(failed, jnp.nan, value) for name, value in values.items()}
-        if self.judged:
-            evidence = (results["lyapunov"], results["extent"], shared.edges, self.max_period)
-            values |= judge(system, orbit, *evidence)._asdict()
-        own = {m.name: jnp.asarray(results[f"own {m.name}"]) for m in self.own}
-        return {name: values[name] for name in self.variables} | own
+        return [*measures, EXTENT] if self.needs_extent else measures
 
     @property
     def variables(self) -> list[str]:
         """The built-in variables of the result."""
         return [*self.names, *(["lyapunov_error"] if "lyapunov" in self.names else [])]
-
-    def shared(self, transient: int, steps: int) -> Shared:
-        return Shared(self.problem.fixed, self.problem.integers(driver.schedule(transient, steps)))
 
 
 def _chosen(measures: Any) -> tuple[tuple[str, ...], Sequence[Measure]]:
@@ -144,9 +92,10 @@ def _chosen(measures: Any) -> tuple[tuple[str, ...], Sequence[Measure]]:
         raise ValueError(f"measures is empty; name at least one of {', '.join(BUILT_IN)}.")
     own = [measure for measure in given if isinstance(measure, Measure)]
     names = {"lyapunov" if m == "lyapunov_error" else m for m in given if m not in own}
-    for name in names - {"default", *BUILT_IN}:
-        raise unknown("measure", name, BUILT_IN)
+    for name in names - {"default", "steps_run", *BUILT_IN}:
+        raise unknown("measure", name, [*BUILT_IN, "steps_run"])
     built_in = tuple(name for name in BUILT_IN if name in names or "default" in names)
+    built_in += ("steps_run",) if "steps_run" in names else ()
     taken = [*built_in, "lyapunov_error"]
     for measure in own:
         if measure.name in taken:

@@ -14,6 +14,7 @@ from jaxpop.engine.system import System
 from jaxpop.measures.cycles import detect_cycle
 from jaxpop.measures.extent import Extent
 from jaxpop.measures.lyapunov import Spectrum
+from jaxpop.measures.on_cycle import Turn, one_turn
 from jaxpop.regimes import Regime
 
 SIGNIFICANT = 3.0  # error estimates between an exponent and zero
@@ -27,6 +28,7 @@ class Verdict(NamedTuple):
     regime: Array
     period: Array
     kaplan_yorke: Array
+    undecided: Array  # a longer run may give another label
 
 
 def failures(system: System, orbit: Orbit) -> tuple[Array, Array]:
@@ -86,11 +88,16 @@ def judge(
     orbit: Orbit,
     spectrum: Spectrum,
     extent: Extent,
-    edges: Array,
-    max_period: int,
-) -> Verdict:
-    """Label the orbit. Every label but `unresolved` needs positive evidence."""
-    end, steps = edges[-1], edges[-1] - edges[1]
+    *,
+    end: Array,
+    steps: Array,
+    max_period: Array,
+    early: Array,
+) -> tuple[Verdict, Turn]:
+    """Label an orbit measured for `steps` up to time `end`, and go once round its cycle, if any.
+
+    Every label but `unresolved` needs positive evidence.
+    """
     length = steps.astype(orbit.x.dtype)
     exponents, errors = spectrum
     positive, negative, zero = _signs(spectrum, length, system.autonomous)
@@ -99,8 +106,18 @@ def judge(
     growing = (sizes[1:] > 1.5 * sizes[:-1]).all(0).any()
     infeasible, overflowed = failures(system, orbit)
     diverged = overflowed | _grows_at_any_size(system, orbit.x, end, growing & ~overflowed)
-    cycle = detect_cycle(
-        system, orbit.x, end, steps, extent, max_period=max_period, chaotic=positive[0]
+    flat = zero[0] & (negative[1] if len(exponents) > 1 else len(orbit.x) == 1)
+    pull = jnp.where(flat & (steps >= SHORTEST_RUN), jnp.abs(exponents[0]) * length, jnp.inf)
+    cycle, time, scale = detect_cycle(
+        system,
+        orbit.x,
+        end,
+        steps,
+        extent,
+        max_period=max_period,
+        chaotic=positive[0],
+        pull=pull,
+        early=early,
     )
 
     gone = (sizes[3] == 0).all() & (orbit.x == 0).all()
@@ -143,8 +160,13 @@ def judge(
     snapped = jnp.where(zero & circle, 0, exponents)
     dimension = jnp.where(chaotic | circle, kaplan_yorke(snapped, len(orbit.x)), jnp.nan)
     dimension = jnp.where((cycle.period > 0) | extinct | negative[0], 0, dimension)
-    return Verdict(
-        regime,
-        jnp.where(ended | extinct, 0, cycle.period),
-        jnp.where(ended, jnp.nan, dimension),
+    undecided = (regime == Regime.UNRESOLVED.value) & ~cycle.stuck & ~gone
+    undecided &= ~negative[0] | (cycle.lingering & system.autonomous)  # else a long cycle, or noise
+    undecided |= (regime == Regime.QUASIPERIODIC.value) & (exponents[0] * length < -BOUNDED_SWING)
+    if len(exponents) > 1:
+        undecided |= (regime == Regime.CHAOTIC.value) & (exponents[1] > -errors[1])
+    period = jnp.where(ended, 0, cycle.period)
+    verdict = Verdict(
+        regime, jnp.where(extinct, 0, period), jnp.where(ended, jnp.nan, dimension), undecided
     )
+    return verdict, one_turn(system, cycle.point, time, period, scale)

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxpop.engine.linalg import generic_vectors, rank, rounding
 from jaxpop.engine.loops import repeat
-from jaxpop.engine.system import Step
+from jaxpop.engine.system import Step, System
 
 _PROBED_STEPS = 64
 
@@ -158,19 +158,24 @@ def _determinant(matrix: Array, sign: int = -1) -> Array:
     return minor(tuple(range(len(matrix))))
 
 
+def determinant_at(system: System, x: Array, t: Array) -> tuple[Array, Array, Array]:
+    """|det J|; whether it vanishes within a rounding error of the state, as on a superstable cycle;
+    and whether it is just what is left of a cancellation."""
+    eps = rounding(x)
+    nudge = 1 + eps**0.25 * np.linspace(0.5, 1, len(x), dtype=x.dtype)
+    jacobian = system.jacobian(x, t)
+    volume = jnp.abs(_determinant(jacobian))
+    cancels = volume < 16 * eps * _determinant(jnp.abs(jacobian), sign=1)
+    nearby = jnp.abs(_determinant(system.jacobian(x * nudge, t)))
+    return volume, (volume < 16 * eps**0.75 * nearby) & ~cancels, cancels
+
+
 def _determinant_losses(step: Step) -> tuple[Array, Array]:
-    """Whether, over the next steps, det J vanishes within a rounding error of the state, as on a
-    superstable cycle; and whether it is ever just what is left of a cancellation."""
-    system, eps = step._system, rounding(step.x)
-    nudge = 1 + eps**0.25 * np.linspace(0.5, 1, len(step.x), dtype=step.x.dtype)
+    """Whether det J vanishes, and whether it cancels, at any of the next steps."""
 
     def look(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, vanishes, cancels = carry
-        jacobian = system.jacobian(x, step.t + i)
-        volume = jnp.abs(_determinant(jacobian))
-        noise = volume < 16 * eps * _determinant(jnp.abs(jacobian), sign=1)
-        nearby = jnp.abs(_determinant(system.jacobian(x * nudge, step.t + i)))
-        flat = volume < 16 * eps**0.75 * nearby
-        return system.advance(x, step.t + i), vanishes | (flat & ~noise), cancels | noise
+        x, vanished, cancelled = carry
+        _, vanishes, cancels = determinant_at(step._system, x, step.t + i)
+        return step._system.advance(x, step.t + i), vanished | vanishes, cancelled | cancels
 
     return repeat(_PROBED_STEPS, look, (step.x, jnp.array(False), jnp.array(False)))[1:]

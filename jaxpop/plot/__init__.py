@@ -1,6 +1,29 @@
 """Draws results on matplotlib axes. Nothing is computed here."""
 
+from jaxpop.plot.attractors import (
+    basins,
+    multistability,
+    orbit_diagram,
+    portrait,
+    stacked,
+    time_series,
+)
 from jaxpop.plot.bifurcations import branch, curves, multipliers
-from jaxpop.plot.maps import atlas, dimension, lyapunov, regimes
+from jaxpop.plot.maps import atlas, dimension, lyapunov, regimes, values
 
-__all__ = ["atlas", "branch", "curves", "dimension", "lyapunov", "multipliers", "regimes"]
+__all__ = [
+    "atlas",
+    "basins",
+    "branch",
+    "curves",
+    "dimension",
+    "lyapunov",
+    "multipliers",
+    "multistability",
+    "orbit_diagram",
+    "portrait",
+    "regimes",
+    "stacked",
+    "time_series",
+    "values",
+]

@@ -24,7 +24,9 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def field(data: xr.Dataset, name: str, inner: tuple[str, ...] = ()) -> xr.DataArray:
+def field(
+    data: xr.Dataset, name: str, inner: tuple[str, ...] = (), most: int | None = None
+) -> xr.DataArray:
     """A variable over one or two axes, besides `inner`: sorted, thinned and loaded."""
     if not isinstance(data, xr.Dataset):
         raise TypeError(f"Expected the Dataset of an analysis, not {type(data).__name__}.")
@@ -37,7 +39,7 @@ def field(data: xr.Dataset, name: str, inner: tuple[str, ...] = ()) -> xr.DataAr
     if not 1 <= len(dims) <= 2:
         remedy = f"select first, as in atlas.isel({{{dims[-1]!r}: 0}})" if dims else "sweep one"
         raise ValueError(f"A picture needs one or two axes, not {len(dims)}; {remedy}.")
-    most = MOST_PIXELS if len(dims) == 2 else 10 * MOST_PIXELS
+    most = most or (MOST_PIXELS if len(dims) == 2 else 10 * MOST_PIXELS)
     thinned = values.isel({dim: slice(None, None, -(-values.sizes[dim] // most)) for dim in dims})
     return thinned.load().sortby(dims)
 

@@ -112,6 +112,18 @@ def dimension(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def values(variable: xr.DataArray, ax: Axes | None = None, **style: Any) -> Axes:
+    """Any variable over one or two axes, such as a rotation number; `style` is pcolormesh's."""
+    shown, ax = field(variable.to_dataset(name="shown"), "shown"), axes_or_new(ax)
+    label = plain(variable.attrs.get("long_name", variable.name))
+    if shown.ndim == 1:
+        _curve(ax, shown, label)
+    else:
+        style["cmap"] = plt.get_cmap(style.get("cmap", "viridis")).with_extremes(bad=NO_VALUE)
+        ax.figure.colorbar(paint(ax, shown, shown.values, **style), ax=ax, label=label)
+    return ax
+
+
 def _curve(ax: Axes, values: xr.DataArray, label: str) -> None:
     across = values[values.dims[0]]
     ax.plot(across, values, color="#222222", linewidth=0.7, marker="." if len(across) < 50 else "")

@@ -40,6 +40,7 @@ PERIOD_COLOURS = {
     16: "#33bbee",
 }
 LONG_PERIODS = LinearSegmentedColormap.from_list("long periods", ["#7fd6c8", "#00635a"])
+DISTINCT = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733", "#332288")
 NO_VALUE = "#bdbdbd"
 
 
@@ -57,3 +58,7 @@ def cell_colours(regime: np.ndarray, period: np.ndarray) -> np.ndarray:
     periods, which = np.unique(period[cyclic], return_inverse=True)
     colours[cyclic] = np.array([period_colour(p) for p in periods]).reshape(-1, 3)[which]
     return colours
+
+
+def describe_attractor(regime: Regime, period: int) -> str:
+    return f"period {period}" if regime == Regime.PERIODIC else regime.name.lower()

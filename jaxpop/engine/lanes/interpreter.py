@@ -28,7 +28,8 @@ from jaxpop.engine.lanes.values import (
 )
 
 LARGEST_SPLIT = 4096  # entries of one array
-FEW_ENTRIES = 4  # outside the innermost loops, larger arrays stay whole, which compiles sooner
+LARGEST_CARRIED = 256  # a larger array is a table or a record, and stays whole even in loops
+FEW_ENTRIES = 6  # outside the innermost loops, larger arrays stay whole, which compiles sooner
 OPERATION_BUDGET = 8000  # beyond this, compiling the split form takes too long
 
 RARELY_RUN = "rarely_run"  # a `jax.named_scope` for an innermost loop that need not be fast
@@ -42,12 +43,19 @@ _CALLS = {
 
 
 def over_lanes(
-    program: Callable[[Any, Any], Any], shared: Any, cells: Any, *, split: bool, native: bool
+    program: Callable[[Any, Any], Any],
+    shared: Any,
+    cells: Any,
+    *,
+    split: bool,
+    native: bool,
+    block: int = 1,
 ) -> Any:
     """Evaluate `program(shared, cell)` for each cell; cells lie along the last axis, in and out.
 
     `split` asks for small arrays to be taken apart, which is dropped if the program is too long.
     `native` asks for a split program to be compiled as one function; it is for the CPU alone.
+    `block` is how many times over the program writes out its loops' bodies.
     """
     width = jax.tree.leaves(cells)[0].shape[-1]
     one_cell = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), cells)
@@ -56,7 +64,7 @@ def over_lanes(
     arguments, count = jax.tree.leaves((shared, cells)), len(jax.tree.leaves(shared))
 
     def run(largest_split: int) -> list[jax.Array]:
-        interpreter = _Interpreter(width, largest_split, native)
+        interpreter = _Interpreter(width, largest_split, native, block * OPERATION_BUDGET)
 
         def lanes(arguments: list[jax.Array]) -> list[jax.Array]:
             inputs: list[Value] = [*arguments[:count], *map(Whole, arguments[count:])]
@@ -134,11 +142,11 @@ def _is_cheap_apart(eqn: JaxprEqn, inputs: list[Value]) -> bool:
 
 
 class _Interpreter:
-    def __init__(self, width: int, largest_split: int, on_cpu: bool) -> None:
+    def __init__(self, width: int, largest_split: int, on_cpu: bool, budget: int) -> None:
         self.on_cpu = on_cpu
         self.width = width
         self.largest_split = largest_split
-        self.entrywise = Entrywise(OPERATION_BUDGET)
+        self.entrywise = Entrywise(budget)
         self.all_native = True
         self.hot = False  # inside an innermost loop
 
@@ -157,7 +165,7 @@ class _Interpreter:
         }
         for var, value in zip(jaxpr.invars, inputs, strict=False):
             # Taken apart here, once, and not inside whichever loop first uses it.
-            apart = self.hot and isinstance(value, Whole) and self._splits(var.aval)
+            apart = self.hot and isinstance(value, Whole) and self._carries_apart(var.aval)
             values[var] = Split(value.shape, entries_of(value)) if apart else value
         values |= known
         for eqn in _live_equations(jaxpr):
@@ -179,6 +187,11 @@ class _Interpreter:
 
     def _splits(self, aval: Any) -> bool:
         return _is_plain(aval) and math.prod(aval.shape) <= self.largest_split > 0
+
+    def _carries_apart(self, aval: Any) -> bool:
+        return self._splits(aval) and math.prod(aval.shape) <= (
+            LARGEST_CARRIED if self.hot else FEW_ENTRIES
+        )
 
     def _evaluate(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name, params = eqn.primitive.name, eqn.params
@@ -241,7 +254,7 @@ class _Interpreter:
         return unpack(jax.lax.while_loop(lambda carry: running(carry).any(), iterate, pack(start)))
 
     def _pack(self, value: Value, aval: Any, varying: bool) -> Any:
-        if not (self._splits(aval) and (self.hot or math.prod(aval.shape) <= FEW_ENTRIES)):
+        if not self._carries_apart(aval):
             return per_cell(value, self.width) if varying else joined(value, self.width)
         lanes = (self.width,) if varying else ()
         return [

@@ -49,7 +49,7 @@ def with_shared_values(function: Callable[[Any], Any], argument: Any) -> Any:
         for var, value in zip(
             eqn.outvars, results if eqn.primitive.multiple_results else [results], strict=True
         ):
-            if value.ndim and eqn.primitive.name not in _NEVER_COPIED:
+            if value.ndim == 1 and eqn.primitive.name not in _NEVER_COPIED:
                 work = {var}.union(*(upstream.get(used, ()) for used in variables(eqn.invars)))
                 if (users[var] - 1) * len(work) >= _WORTH_STORING:
                     value = _stored(value)

@@ -42,6 +42,10 @@ def evaluate(
         result = _reduced(
             per_cell(inputs[0], width), eqn.params["axes"], BINARY[COMBINERS[name]], longest
         )
+    elif name == "dynamic_update_slice" and not any(map(varies, inputs[2:])):
+        corner = [joined(index, width) for index in inputs[2:]]
+        arrays = (per_cell(value, width) for value in inputs[:2])
+        result = lax.dynamic_update_slice(*arrays, [*corner, 0 * corner[0]])  # type: ignore[call-arg]
     elif name == "dot_general":
         result = _product(eqn, inputs, width, longest)
     if result is not None:

@@ -16,7 +16,7 @@ def autonomous(model: Model) -> Model:
     """The model itself, or for a periodic one its map over a whole period from t = 0."""
     if require_model(model)._takes_key:
         raise ValueError(
-            f"{model.name} is stochastic, so it has no equilibria or bifurcations; "
+            f"{model.name} is stochastic, so it has no fixed attractors or bifurcations; "
             "analyse a version without `key`."
         )
     if not model._takes_time:
@@ -24,7 +24,7 @@ def autonomous(model: Model) -> Model:
     period = model.forcing_period
     if period is None:
         raise ValueError(
-            f"{model.name} is time-dependent, so it has no equilibria or bifurcations; if it is "
+            f"{model.name} is time-dependent, so it has no fixed attractors or bifurcations; if it is "
             "periodic, declare forcing_period in jp.model to analyse its period map."
         )
 

@@ -1,0 +1,211 @@
+"""Runs the cells of a tile, each for as long as it needs.
+
+Between kernels the cells that are still running are packed together on the host. A kernel takes any
+number of cells, so nothing recompiles.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpop.checks import run_length, whole_number
+from jaxpop.engine import driver
+from jaxpop.engine.driver import Orbit
+from jaxpop.engine.kernel import concatenate, take
+from jaxpop.engine.problem import Cell
+from jaxpop.measures.glance import WINDOW, Glance
+from jaxpop.measures.lyapunov import Spectrum
+from jaxpop.measures.on_cycle import exact_spectrum
+from jaxpop.measures.programs import Evidence, Programs
+from jaxpop.measures.survey import Survey
+from jaxpop.regimes import Regime
+
+TRANSIENT, STEPS = 4000, 4000
+SHORTEST_ADAPTIVE_RUN = 256  # fewer measured steps are taken as a request for just those steps
+_FIRST_LOOK = 256
+
+Values = dict[str, np.ndarray]
+
+
+class Runs:
+    """Besides the survey's variables it gives `last`, the final state, and a cycle's `point` and
+    `phase`."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        transient: int,
+        steps: int,
+        early_exit: bool = True,
+        max_steps: int | None = None,
+        *,
+        serial: bool = False,
+    ) -> None:
+        self.survey, self.problem = survey, survey.problem
+        self.programs = Programs(survey, serial=serial)
+        self.transient, self.steps = run_length(transient, steps)
+        self.early_exit = bool(early_exit)
+        longest = min(8 * self.steps, 2 * 10**9 - self.transient - self.steps)
+        self.max_steps = (
+            longest
+            if max_steps is None
+            else whole_number("max_steps", max_steps, self.steps, 10**8)
+        )
+        model = self.problem.model
+        # A user's measure is owed exactly the steps that were asked for.
+        self.adaptive = self.early_exit and not survey.own and self.steps >= SHORTEST_ADAPTIVE_RUN
+        self.extends = (
+            self.adaptive and survey.judged and self.max_steps > self.steps and not model._takes_key
+        )
+        self.looks: list[int] = []
+        if self.adaptive and survey.needs_spectrum and not (model._takes_time or model._takes_key):
+            last = int(driver.schedule(self.transient, self.steps)[0])
+            self.looks = [t for i in range(15) if 2 * (t := _FIRST_LOOK * 3**i) <= last] + [
+                last
+            ] * (last > 0)
+
+    def describe(self) -> dict[str, Any]:
+        settings = ("transient", "steps", "early_exit", "max_steps")
+        return {**{name: getattr(self, name) for name in settings}, **self.survey.describe()}
+
+    def batch(self) -> int:
+        return self.programs.measuring().tuning.batch
+
+    def prepare(self) -> None:
+        programs = self.programs
+        wanted = {
+            programs.judging: self.survey.judged or self.looks,
+            programs.measuring: True,
+            programs.settling: self.looks,
+        }
+        for recipe in filter(wanted.get, wanted):  # the slowest to compile goes first
+            programs.kernel(recipe())
+
+    def __call__(self, cells: Cell, starts: np.ndarray | None = None) -> Values:
+        orbits = driver.start_orbits(self.problem.starts(cells) if starts is None else starts)
+        results, running, time = self._blank(len(orbits.x)), np.arange(len(orbits.x)), 0
+        for look in self.looks:
+            settle = self.programs.kernel(self.programs.settling())
+            orbits, failed, glances = settle(
+                self.programs.settling_times(time, look), (cells, orbits)
+            )
+            time, (ended, values) = look, self._retire(cells, orbits, failed, glances, look)
+            for which, part in zip(ended, values, strict=True):
+                _put(results, running[which], part)
+            kept = np.ones(len(running), bool)
+            kept[np.concatenate(ended)] = False
+            running, cells, orbits = take((running, cells, orbits), kept)
+            if not running.size:
+                return results
+        orbits, values = self._measure(cells, orbits, time, self.transient, self.steps)
+        _put(results, running, values)
+        if self.extends and (again := values["undecided"]).any():
+            time = self.transient + self.steps
+            warm_up = min(self.steps // 4, 128)
+            values = self._measure(
+                *take((cells, orbits), again), time, time + warm_up, self.max_steps
+            )[1]
+            _put(results, running[again], values)
+        return results
+
+    def _blank(self, count: int) -> Values:
+        size, exponents = self.problem.size, self.survey.exponents
+        shapes = dict.fromkeys(("mean", "minimum", "maximum", "last", "point"), (count, size))
+        shapes |= dict.fromkeys(("lyapunov", "lyapunov_error"), (count, exponents))
+        results: Values = {
+            name: np.full(shape, np.nan, self.problem.dtype) for name, shape in shapes.items()
+        }
+        results["kaplan_yorke"] = np.full(count, np.nan, self.problem.dtype)
+        results |= {
+            name: np.zeros(count, int) for name in ("regime", "period", "phase", "steps_run")
+        }
+        own = self.survey.own_shapes.items()
+        return results | {name: np.zeros((count, *value.shape), value.dtype) for name, value in own}
+
+    def _retire(
+        self, cells: Cell, orbits: Orbit, failed: Any, glances: Glance, time: int
+    ) -> tuple[list[np.ndarray], list[Mapping[str, Any]]]:
+        """The cells that have failed and those on cycles, with their values."""
+        infeasible, lost = failed[0], np.flatnonzero(failed[0] | failed[1])
+        regime = np.where(infeasible[lost], Regime.INFEASIBLE, Regime.DIVERGED)
+        ended, values = [lost], [{"regime": regime, "steps_run": time}]
+        lags = np.where(failed[0] | failed[1], 0, glances.lag)
+        for shortest, longest in ((1, 8), (9, self.survey.max_period)):
+            chosen = np.flatnonzero((lags >= shortest) & (lags <= longest))
+            if not chosen.size:
+                continue
+            chosen = chosen[
+                np.argsort(lags[chosen], kind="stable")
+            ]  # so that a group ends together
+            seen = take(glances, chosen)
+            unknown = np.zeros((len(chosen), self.survey.exponents), self.problem.dtype)
+            evidence = Evidence(
+                take(cells, chosen), seen.orbit, Spectrum(unknown, unknown + np.inf), seen.extent
+            )
+            found = self._judge(
+                evidence, time + WINDOW, WINDOW, min(longest, self.survey.max_period), early=True
+            )
+            found |= {"last": found["point"], "steps_run": np.full(len(chosen), time + WINDOW)}
+            ended.append(chosen[found["exact"]])
+            values.append(take(found, found["exact"]))
+        return ended, values  # type: ignore[return-value]
+
+    def _measure(
+        self, cells: Cell, orbits: Orbit, since: int, transient: int, steps: int
+    ) -> tuple[Orbit, Values]:
+        programs, survey = self.programs, self.survey
+        measure = programs.kernel(programs.measuring())
+        orbits, failed, measured = measure(
+            programs.measuring_times(since, transient, steps), (cells, orbits)
+        )
+        values: Values = {}
+        if survey.judged:
+            evidence = Evidence(cells, orbits, measured["lyapunov"], measured["extent"])
+            values = self._judge(evidence, transient + steps, steps, survey.max_period, early=False)
+        numbers = {}
+        if survey.needs_spectrum:
+            numbers = dict(zip(("lyapunov", "lyapunov_error"), measured["lyapunov"], strict=True))
+        if survey.needs_extent:
+            extent = measured["extent"]
+            numbers |= dict(
+                mean=extent.mean,
+                minimum=np.minimum.reduce(list(extent.lows.swapaxes(0, 1))),
+                maximum=np.maximum.reduce(list(extent.highs.swapaxes(0, 1))),
+            )
+        for name, array in numbers.items():
+            if self.adaptive and survey.judged:
+                array[values["exact"]] = values[name][values["exact"]]
+            array[failed[0] | failed[1]] = np.nan
+        own = {name: measured[f"own {name}"] for name in survey.own_shapes}
+        ending = {"last": orbits.x, "steps_run": np.full(len(orbits.x), transient + steps)}
+        return orbits, values | numbers | ending | own
+
+    def _judge(
+        self, evidence: Evidence, end: int, steps: int, longest: int, *, early: bool
+    ) -> Values:
+        """The labels; and a cycle's own values, where `exact`."""
+        judge, parts = self.programs.kernel(self.programs.judging()), []
+        for verdict, turn in judge.batches(
+            self.programs.judging_times(end, steps, longest, early=early), evidence
+        ):
+            cyclic = np.flatnonzero(turn.period * self.adaptive)
+            spectrum, trusted = exact_spectrum(take(turn, cyclic), self.survey.exponents)
+            part = {
+                name: getattr(turn, name)
+                for name in ("point", "phase", "mean", "minimum", "maximum")
+            }
+            part["exact"] = np.zeros(len(turn.period), bool)
+            part["exact"][cyclic] = trusted
+            for name, array in zip(("lyapunov", "lyapunov_error"), spectrum, strict=True):
+                part[name] = np.zeros((len(turn.period), self.survey.exponents))
+                part[name][cyclic] = array
+            parts.append(verdict._asdict() | part)
+        return concatenate(parts)
+
+
+def _put(results: Values, where: np.ndarray, values: Mapping[str, Any]) -> None:
+    for name in results.keys() & values.keys():
+        results[name][where] = values[name]

@@ -1,0 +1,1 @@
+"""Coexisting attractors and their geometry. See docs/attractors.md."""

@@ -1,0 +1,134 @@
+"""Basins of attraction over a grid of starts."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy.special import entr
+
+from jaxpop.atlas.executor import Execution, Job, execute
+from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.layout import REGIME_FLAGS, Layout
+from jaxpop.atlas.memory import require_memory
+from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
+from jaxpop.attractors.census import NO_ATTRACTOR, Census, evidence_variables
+from jaxpop.checks import whole_number
+from jaxpop.definition import Model
+from jaxpop.engine.period_map import autonomous
+from jaxpop.engine.recording import Recorder
+from jaxpop.measures.survey import Survey
+
+BOX = 5  # cells per side of the boxes for the basin entropy
+
+
+def basins(
+    model: Model,
+    over: Mapping[str, Any],
+    *,
+    params: Mapping[str, Any] | None = None,
+    x0: Any = None,
+    transient: int = TRANSIENT,
+    steps: int = STEPS,
+    exponents: int | None = None,
+    max_period: int = 64,
+    max_attractors: int = 64,
+    dtype: Any = "float64",
+    **execution: Unpack[Execution],
+) -> xr.Dataset:
+    """Label each start by the attractor that it reaches.
+
+    Extinction, divergence and infeasibility each count as one attractor. A `store` keeps the runs,
+    so that the same call resumes; the labels are made from it in memory.
+
+    Args:
+        over: values for one or more states; the others come from `x0`.
+
+    Returns:
+        For each start `attractor` (-1: none, as on an unstable point) and `phase`: at times that
+        are multiples of the period, the orbit tends to `attractor_points` number `phase`. Along
+        `attractor_id`, commonest first: `fraction`, `attractor_regime`, `attractor_period`,
+        `attractor_lyapunov` and `attractor_points`. Also `basin_entropy` and `boundary_entropy`.
+
+    Example:
+        >>> import numpy as np, jaxpop as jp
+        >>> model = jp.model(lambda x: x + 0.5 * x * (1 - x**2), x0=0.1)
+        >>> jp.basins(model, {"x": [-0.5, 0.0, 0.5, 1.2]}).attractor.values.tolist()
+        [1, -1, 0, 0]
+    """
+    grid = Grid(over)
+    problem = grid.bind(autonomous(model), params=params, x0=x0, dtype=dtype)
+    for name, target in zip(grid.names, problem.targets, strict=True):
+        if target.parameter is not None:
+            raise ValueError(
+                f"{name!r} is a parameter, but basins vary the start ({', '.join(model.state[:6])}); "
+                "put it in params, or use jp.multistability."
+            )
+    most = whole_number("max_attractors", max_attractors, 1, 10_000)
+    runs = Runs(Survey(problem, None, exponents, max_period), transient, steps)
+    count = runs.survey.exponents
+    settings = {"analysis": "basins", **problem.describe(), **runs.describe()}
+    labels = {"state": model.state, "exponent": np.arange(count)}
+    layout = Layout(grid, evidence_variables(problem.size, count, problem.dtype), labels, settings)
+    require_memory(
+        f"Labelling {grid.size:,} starts",
+        3 * grid.size * layout.bytes_per_cell,
+        "use a coarser grid",
+    )
+    evidence = execute(Job(runs, layout), **execution)
+    seen = {
+        name: evidence[name].values.reshape(grid.size, *variable.sizes.values())
+        for name, variable in layout.variables.items()
+    }
+    census = Census(Recorder(problem, serial=True), problem.example, seen, 2**15)
+    found = census.attractors(most)
+    if census.count > most:
+        warnings.warn(
+            f"There are over {most} attractors, perhaps a continuum, so some starts have no label; "
+            "raise max_attractors.",
+            stacklevel=2,
+        )
+    attractor = np.full(grid.size, NO_ATTRACTOR, np.int16)
+    for number, one in enumerate(found):
+        attractor[one.members] = number
+    attractor = attractor.reshape(grid.shape)
+    phase = (-seen["phase"] % np.maximum(seen["period"], 1)).reshape(grid.shape)
+    samples = np.array([census.sample(one) for one in found]).reshape(
+        len(found), -1 if found else 0, problem.size
+    )
+    table = "attractor_id"
+    variables = {
+        "attractor": (grid.names, attractor, {"long_name": "attractor reached (-1: none)"}),
+        "phase": (grid.names, phase, {"long_name": "phase on a cycle"}),
+        "fraction": (table, np.array([len(one.members) for one in found], int) / grid.size),
+        "attractor_regime": (table, np.array([one.regime for one in found], np.int8), REGIME_FLAGS),
+        "attractor_period": (table, np.array([one.period for one in found], np.int16)),
+        "attractor_lyapunov": (
+            (table, "exponent"),
+            np.reshape([one.lyapunov for one in found], (-1, count)),
+        ),
+        "attractor_points": ((table, "sample", "state"), samples),
+        **dict(zip(("basin_entropy", "boundary_entropy"), basin_entropy(attractor), strict=True)),
+    }
+    return xr.Dataset(variables, {**evidence.coords, table: np.arange(len(found))}, evidence.attrs)
+
+
+def basin_entropy(labels: np.ndarray) -> tuple[float, float]:
+    """Daza and others' (2016) mean entropy, in nats, over all boxes and over those on a boundary."""
+    sides = [min(BOX, size) for size in labels.shape]
+    whole = labels[
+        tuple(slice(size // side * side) for size, side in zip(labels.shape, sides, strict=True))
+    ]
+    boxes = whole.reshape(
+        [n for size, side in zip(whole.shape, sides, strict=True) for n in (size // side, side)]
+    )
+    inner = tuple(range(1, boxes.ndim, 2))
+    labelled = np.maximum((boxes != NO_ATTRACTOR).sum(inner), 1)
+    entropy = np.zeros(labelled.shape)
+    for label in range(labels.max() + 1):
+        entropy += entr((boxes == label).sum(inner) / labelled)
+    mixed = entropy > 1e-12
+    return float(entropy.mean()), float(entropy[mixed].mean()) if mixed.any() else 0.0

@@ -1,0 +1,211 @@
+"""Decides which orbits share an attractor.
+
+Cycles are the same if their canonical points agree. Other orbits are on a known attractor if they
+end as near to a long sample of it as that sample's own points are to each other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxpop.atlas.layout import REGIME_FLAGS, Variable
+from jaxpop.engine.kernel import take
+from jaxpop.engine.problem import Cell
+from jaxpop.engine.recording import Recorder
+from jaxpop.regimes import Regime
+
+NO_ATTRACTOR = -1
+SAMPLE_POINTS = 256
+ESCAPES = (Regime.DIVERGED, Regime.INFEASIBLE)
+_APERIODIC = (Regime.QUASIPERIODIC, Regime.CHAOTIC, Regime.HYPERCHAOTIC)
+_MOST_TRIALS = 200
+
+Values = Mapping[str, np.ndarray]
+
+
+def evidence_variables(size: int, exponents: int, dtype: Any) -> dict[str, Variable]:
+    """What a census needs to know of each orbit."""
+    state = {"state": size}
+    return {
+        "regime": Variable(np.int8, "long-run regime", attrs=REGIME_FLAGS),
+        "period": Variable(np.int16, "minimal period (0: none)"),
+        "phase": Variable(np.int16, "time at which the orbit is at `point`, modulo the period"),
+        "lyapunov": Variable(dtype, "Lyapunov exponent", {"exponent": exponents}),
+        "point": Variable(dtype, "the canonical point of a cycle", state),
+        **{name: Variable(dtype, name, state) for name in ("last", "minimum", "maximum")},
+    }
+
+
+@dataclass
+class _Cloud:
+    """A sample of an aperiodic attractor, in units of its own range."""
+
+    points: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.low, self.high = self.points.min(0), self.points.max(0)
+        size = np.maximum(self.high, -self.low)
+        self.unit = np.maximum(
+            self.high - self.low, 1e-6 * np.where(size > 1e-9 * size.max(), size, size.max())
+        )
+        self.tree = KDTree(self.points / self.unit, balanced_tree=False, compact_nodes=False)
+        spacing = self.tree.query(self.points[:: len(self.points) // 256] / self.unit, 2)[0][:, 1]
+        self.reach = max(3 * np.quantile(spacing, 0.98), 1e-4)
+
+    def near(self, points: np.ndarray) -> np.ndarray:
+        return self.tree.query(points / self.unit, distance_upper_bound=self.reach)[0] < np.inf
+
+
+@dataclass
+class Attractor:
+    members: np.ndarray  # indices of the orbits on it
+    regime: int
+    period: int
+    lyapunov: np.ndarray
+    minimum: np.ndarray
+    maximum: np.ndarray
+    start: int  # one of those orbits
+
+
+class Census:
+    """Of orbits that all have the parameters of `cell`."""
+
+    def __init__(self, recorder: Recorder, cell: Cell, seen: Values, sample_length: int) -> None:
+        self.recorder, self.cell, self.seen, self.length = recorder, cell, seen, sample_length
+        self.labels = np.full(len(seen["regime"]), NO_ATTRACTOR, np.int32)
+        self.count = 0
+
+    def orbit(self, start: np.ndarray, skipped: int, steps: int) -> np.ndarray:
+        return self.recorder(self.cell, start[None], skipped, steps)[0]
+
+    def _add(self, members: Any) -> int:
+        self.labels[members] = self.count
+        self.count += 1
+        return self.count - 1
+
+    def attractors(self, most: int) -> list[Attractor]:
+        """The commonest first. Past `most`, orbits are left without one."""
+        regime = self.seen["regime"]
+        for ending in (Regime.EXTINCT, *ESCAPES):
+            if (members := regime == ending).any():
+                self._add(members)
+        self._find_cycles(most)
+        self._find_others(most)
+        found = [self._summary(np.flatnonzero(self.labels == label)) for label in range(self.count)]
+        return sorted(found, key=lambda attractor: -len(attractor.members))[:most]
+
+    def _find_cycles(self, most: int) -> None:
+        seen = self.seen
+        left = np.flatnonzero(seen["period"] > 0)
+        tolerance = np.finfo(seen["point"].dtype).eps ** 0.36
+        while left.size and self.count <= most:
+            first = left[0]
+            size = np.maximum(seen["maximum"][first], -seen["minimum"][first])
+            # An entry at zero holds rounding error on the scale of the others, or of the start.
+            size = np.maximum(size, 1e-4 * size.max() if size.max() > 0 else 1)
+            same = (np.abs(seen["point"][left] - seen["point"][first]) <= tolerance * size).all(1)
+            same &= seen["period"][left] == seen["period"][first]
+            self._add(left[same])
+            left = left[~same]
+
+    def _find_others(self, most: int) -> None:
+        seen = self.seen
+        sure = np.isin(seen["regime"], _APERIODIC)
+        # A cycle too long to have been given a period attracts all the same.
+        long = (seen["regime"] == Regime.UNRESOLVED) & (seen["lyapunov"][:, 0] < -1e-3)
+        left = np.flatnonzero(
+            sure | (seen["regime"] == Regime.UNRESOLVED) & np.isfinite(seen["last"]).all(1)
+        )
+        founders, clouds = sure | long, []
+        for _ in range(_MOST_TRIALS):
+            if not founders[left].any() or self.count > most:
+                break
+            first = left[founders[left].argmax()]
+            founders[first] = False
+            points = self.orbit(seen["last"][first], self.length // 4, self.length)
+            label = next((label for label, cloud in clouds if _overlap(cloud, points)), None)
+            if label is None and not _lasts(points, sure[first]):
+                label = self._fate(points[-1])
+                self.labels[first] = label
+                left = left[left != first]
+                continue
+            cloud = _Cloud(points)
+            label = self._add(first) if label is None else label
+            clouds.append((label, cloud))
+            # A similar range as well guards against a neighbour that has not been sampled yet.
+            ends = np.abs(seen["minimum"][left] - cloud.low) + np.abs(
+                seen["maximum"][left] - cloud.high
+            )
+            joins = (ends < 0.5 * cloud.unit).all(1)
+            joins[joins] = cloud.near(seen["last"][left[joins]])
+            joins |= left == first
+            self.labels[left[joins]] = label
+            left = left[~joins]
+        for label, cloud in clouds:  # orbits that arrived late
+            joins = cloud.near(seen["last"][left])
+            self.labels[left[joins]] = label
+            left = left[~joins]
+
+    def _fate(self, x: np.ndarray) -> int:
+        """The known cycle or escape that a long transient has ended in, if any."""
+        seen = self.seen
+        if not np.isfinite(x).all():
+            escaped = self.labels[np.isin(seen["regime"], ESCAPES)]
+            return int(escaped[0]) if escaped.size else NO_ATTRACTOR
+        points = self.orbit(x, 0, max(int(seen["period"].max()), 1))
+        for label in range(self.count):
+            first = (self.labels == label).argmax()
+            gaps = np.abs(points - seen["point"][first]) <= 1e-4 * np.abs(points).max(0) + 1e-30
+            if (seen["period"][first] or seen["regime"][first] == Regime.EXTINCT) and gaps.all(
+                1
+            ).any():
+                return label
+        return NO_ATTRACTOR
+
+    def _summary(self, members: np.ndarray) -> Attractor:
+        regimes = self.seen["regime"][members]
+        votes = np.bincount(regimes, minlength=len(Regime)) * np.where(
+            np.arange(len(Regime)) == Regime.UNRESOLVED, 1e-9, 1
+        )
+        agreeing = members[regimes == votes.argmax()]
+        typical = take(self.seen, agreeing[:4096])
+        lyapunov, low, high = (
+            np.median(typical[n], axis=0) for n in ("lyapunov", "minimum", "maximum")
+        )
+        return Attractor(
+            members,
+            int(votes.argmax()),
+            int(typical["period"][0]),
+            lyapunov,
+            low,
+            high,
+            agreeing[0],
+        )
+
+    def sample(self, attractor: Attractor) -> np.ndarray:
+        """Successive points, from phase 0 for a cycle."""
+        if attractor.regime in ESCAPES:
+            return np.full((SAMPLE_POINTS, self.recorder.problem.size), np.nan)
+        on_point = attractor.period or (attractor.regime == Regime.EXTINCT)
+        return self.orbit(
+            self.seen["point" if on_point else "last"][attractor.start], 0, SAMPLE_POINTS
+        )
+
+
+def _overlap(cloud: _Cloud, points: np.ndarray) -> bool:
+    late = points[len(points) // 2 :: max(len(points) // 512, 1)]
+    return bool(np.isfinite(late).all() and cloud.near(late).mean() > 0.7)
+
+
+def _lasts(points: np.ndarray, aperiodic: bool) -> bool:
+    """False if the orbit has since escaped, or collapsed onto a cycle."""
+    if not np.isfinite(points).all():
+        return False
+    spread = np.ptp(points, axis=0)
+    repeats = (np.abs(points[-65:-1] - points[-1]) <= 1e-7 * spread).all(1).any()
+    return bool(spread.any() and not (repeats and aperiodic))

@@ -1,0 +1,117 @@
+"""Correlation and box-counting dimensions, from the orbit alone."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.atlas.executor import Execution
+from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.layout import Variable
+from jaxpop.atlas.runs import TRANSIENT
+from jaxpop.attractors.from_orbits import analyse_orbits, moving_entries
+from jaxpop.checks import run_length
+from jaxpop.definition import Model
+
+PAIRS_PER_POINT = 32
+_SEPARATION = 64  # steps between the points of a pair, so that nearness in time does not count
+Fit = tuple[float, tuple[float, float], float]  # dimension, range of sizes, R²
+_UNDEFINED: Fit = (np.nan, (np.nan, np.nan), np.nan)
+
+
+def fractal_dimensions(
+    model: Model,
+    over: Mapping[str, Any] | None = None,
+    *,
+    params: Mapping[str, Any] | None = None,
+    x0: Any = None,
+    transient: int = TRANSIENT,
+    steps: int = 20_000,
+    dtype: Any = "float64",
+    seed: int = 0,
+    **execution: Unpack[Execution],
+) -> xr.Dataset:
+    """Estimate each attractor's dimension from `steps` points, as a check on Kaplan-Yorke.
+
+    Returns:
+        `correlation_dimension` and `box_dimension`, each with the `_range` of sizes that was fitted,
+        relative to the orbit's extent, and the `_fit`, R² of that line. A finite set has 0. NaN
+        means too few points for a scaling range of a factor of 3.
+    """
+    grid = Grid(over)
+    problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
+    transient, steps = run_length(transient, steps, least=1000)
+    variables = {}
+    for kind in ("correlation", "box"):
+        variables[f"{kind}_dimension"] = Variable(problem.dtype, f"{kind} dimension")
+        variables[f"{kind}_range"] = Variable(problem.dtype, "sizes fitted", {"end": 2})
+        variables[f"{kind}_fit"] = Variable(problem.dtype, "R² of the fit")
+    settings = {"analysis": "fractal_dimensions", "transient": transient, "steps": steps}
+    return analyse_orbits(
+        grid, problem, (transient, steps), _analyse, variables, settings, execution
+    )
+
+
+def _analyse(orbits: np.ndarray) -> dict[str, np.ndarray]:
+    fits = [_both(orbit) for orbit in orbits]
+    return {
+        f"{kind}_{part}": np.array([pair[i][j] for pair in fits])
+        for i, kind in enumerate(("correlation", "box"))
+        for j, part in enumerate(("dimension", "range", "fit"))
+    }
+
+
+def _both(orbit: np.ndarray) -> tuple[Fit, Fit]:
+    if not np.isfinite(orbit).all():
+        return _UNDEFINED, _UNDEFINED
+    late = orbit[len(orbit) * 3 // 4 :]
+    moving = moving_entries(late)
+    points = (orbit[:, moving] - orbit[:, moving].min(0)) / np.ptp(orbit[:, moving], axis=0)
+    if not moving.any() or (np.abs(points[-len(late) : -1] - points[-1]).max(1) < 1e-9).sum() >= 3:
+        return ((0.0, *_UNDEFINED[1:]),) * 2
+    return _correlation(points), _boxes(points)
+
+
+@functools.lru_cache(maxsize=2)
+def _partners(count: int) -> np.ndarray:
+    """For each point, some others at random. Fixed lags would see few distances on a circle."""
+    lags = np.random.default_rng(0).integers(
+        _SEPARATION, count - _SEPARATION, (PAIRS_PER_POINT, count)
+    )
+    return ((np.arange(count) + lags) % count).astype(np.int32)
+
+
+def _correlation(points: np.ndarray) -> Fit:
+    partners = _partners(len(points))
+    squares = np.zeros(partners.shape, np.float32)
+    for entry in points.T.astype(np.float32):
+        squares += (entry.take(partners) - entry) ** 2
+    # From 100 pairs, for counting noise, to 2% of all pairs, before the attractor's outline shows.
+    most = int(0.02 * squares.size)
+    nearest = np.sort(np.partition(squares.ravel(), most)[:most])
+    ranks = np.geomspace(100, most, 16).astype(int)
+    return _line(np.sqrt(nearest[ranks - 1].astype(float)), ranks, 1)
+
+
+def _boxes(points: np.ndarray) -> Fit:
+    keys = np.random.default_rng(0).integers(1, 2**62, points.shape[1])
+    sizes, counts = [], []
+    for divisions in np.round(2 ** np.arange(3, 16, 0.5)):
+        boxes = np.sort(np.minimum(points * divisions, divisions - 1).astype(np.int64) @ keys)
+        count = 1 + np.count_nonzero(np.diff(boxes))
+        if count > len(points) / 12:  # beyond this, boxes that the orbit has not yet visited matter
+            break
+        sizes.append(1 / divisions)
+        counts.append(count)
+    return _line(np.array(sizes[-8:]), np.array(counts[-8:]), -1)
+
+
+def _line(sizes: np.ndarray, counts: np.ndarray, sign: int) -> Fit:
+    if len(sizes) < 3 or not sizes.max() >= 2.8 * sizes.min() > 0:
+        return _UNDEFINED
+    x, y = np.log(sizes), np.log(counts)
+    return sign * np.polyfit(x, y, 1)[0], (sizes.min(), sizes.max()), np.corrcoef(x, y)[0, 1] ** 2

@@ -1,0 +1,120 @@
+"""The rotation number and the dominant period."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.atlas.executor import Execution
+from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.layout import Variable
+from jaxpop.atlas.runs import TRANSIENT
+from jaxpop.attractors.from_orbits import analyse_orbits, moving_entries
+from jaxpop.checks import run_length
+from jaxpop.definition import Model
+
+
+def oscillation(
+    model: Model,
+    over: Mapping[str, Any] | None = None,
+    *,
+    params: Mapping[str, Any] | None = None,
+    x0: Any = None,
+    transient: int = TRANSIENT,
+    steps: int = 1024,
+    dtype: Any = "float64",
+    seed: int = 0,
+    **execution: Unpack[Execution],
+) -> xr.Dataset:
+    """How fast each orbit goes round; NaN at an equilibrium.
+
+    Returns:
+        `rotation_number`: turns per step about the orbit's mean, from 0 to 1/2. For a state of one
+        entry it is the share of steps that go down, which for a circle map taken modulo 1 is its
+        rotation number. `dominant_period`: in steps, at the peak of the first moving entry's
+        spectrum.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> found = jp.oscillation(jp.models.two_age(), params={"r": 22})
+        >>> round(7 * found.rotation_number.item(), 6)
+        2.0
+    """
+    grid = Grid(over)
+    problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
+    transient, steps = run_length(transient, steps, least=16)
+    variables = {
+        "rotation_number": Variable(problem.dtype, "rotation number"),
+        "dominant_period": Variable(problem.dtype, "dominant period"),
+    }
+    settings = {"analysis": "oscillation", "transient": transient, "steps": steps}
+    return analyse_orbits(
+        grid, problem, (transient, steps), _analyse, variables, settings, execution
+    )
+
+
+def _weights(count: int) -> np.ndarray:
+    """A smooth bump: averages over cycles and circles then converge faster than any power of n."""
+    place = (np.arange(count) + 0.5) / count
+    bump = np.exp(-1 / (place * (1 - place)))
+    return bump / bump.sum()
+
+
+def _analyse(orbits: np.ndarray) -> dict[str, np.ndarray]:
+    moving = moving_entries(orbits)
+    first = np.take_along_axis(orbits, moving.argmax(1)[:, None, None], 2)[..., 0]
+    series = _standardised(first)
+    if orbits.shape[2] == 1:
+        rotation = (np.diff(first) < 0) @ _weights(first.shape[1] - 1)
+    else:
+        # A planar state is its own plane, unless it moves along a line; others use a delay.
+        other = _standardised(orbits[..., 1])
+        planar = (
+            (orbits.shape[2] == 2) & moving.all(1) & (np.abs((series * other).mean(1)) < 1 - 1e-9)
+        )
+        rotation = _winding(
+            series[:, :-1] + 1j * np.where(planar[:, None], other[:, :-1], series[:, 1:])
+        )
+    values = {"rotation_number": rotation, "dominant_period": 1 / _peak_frequency(series)}
+    defined = moving.any(1) & np.isfinite(series).all(1)
+    return {name: np.where(defined, value, np.nan) for name, value in values.items()}
+
+
+def _standardised(series: np.ndarray) -> np.ndarray:
+    centred = series - (series @ _weights(series.shape[1]))[:, None]
+    centred /= np.abs(centred).max(1, keepdims=True)
+    return centred / np.sqrt((centred**2).mean(1, keepdims=True))
+
+
+def _winding(points: np.ndarray) -> np.ndarray:
+    turns = np.angle(points[:, 1:] * points[:, :-1].conj()) / (2 * np.pi)
+    # Near half a turn a step may read as +1/2 or -1/2, so steps are taken about their usual size.
+    usual = np.median(np.abs(turns), axis=1, keepdims=True) * np.where(
+        np.median(turns, axis=1, keepdims=True) < 0, -1, 1
+    )
+    mean = (turns - np.round(turns - usual)) @ _weights(turns.shape[1])
+    return np.abs(mean - np.round(mean))
+
+
+def _peak_frequency(series: np.ndarray) -> np.ndarray:
+    """Under a Gaussian window a peak's log power is a parabola, which three points fix."""
+    length = series.shape[1]
+    window = np.exp(-0.5 * (np.linspace(-5, 5, length)) ** 2)
+    power = np.log(np.abs(np.fft.fft(np.nan_to_num(series) * window)) + 1e-300)
+    # At half a turn the peak meets its mirror image, and would be counted twice.
+    candidates = power[:, 1 : length // 2 + 1].copy()
+    candidates[:, -3:] -= np.log(2) / 2
+    peak = candidates.argmax(1) + 1
+    peak = np.where(
+        peak > length // 2 - 6,
+        length // 2 - 6 + power[:, length // 2 - 6 : length // 2 + 1].argmax(1),
+        peak,
+    )
+    before, at, after = (
+        np.take_along_axis(power, (peak + i)[:, None], 1)[:, 0] for i in (-1, 0, 1)
+    )
+    shift = np.clip(np.nan_to_num(0.5 * (before - after) / (before - 2 * at + after)), -0.5, 0.5)
+    return np.minimum((peak + shift) / length, 0.5)

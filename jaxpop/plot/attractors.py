@@ -1,0 +1,221 @@
+"""Orbits, orbit diagrams and basins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from jaxpop.plot import maps
+from jaxpop.plot.canvas import (
+    axes_or_new,
+    extend_legend,
+    field,
+    label_axis,
+    paint,
+    plain,
+    require,
+    state_index,
+)
+from jaxpop.plot.palette import DISTINCT, REGIME_COLOURS, describe_attractor
+from jaxpop.regimes import Regime
+
+_INKS = {"up": "#0072b2", "down": "#d55e00"}
+
+
+def _require_orbit(orbit: Any) -> None:
+    if not isinstance(orbit, xr.DataArray) or "state" not in orbit.dims or orbit.ndim != 2:
+        raise TypeError("This picture is drawn from the result of jp.simulate.")
+
+
+def time_series(orbit: xr.DataArray, ax: Axes | None = None) -> Axes:
+    """Each state against time; the total, for more than eight."""
+    _require_orbit(orbit)
+    ax, orbit = axes_or_new(ax, (6.4, 2.8)), orbit.transpose(..., "state")
+    series = dict(zip(orbit.state.values, orbit.values.T, strict=True))
+    series = series if len(series) <= 8 else {"total": orbit.values.sum(1)}
+    style: dict[str, Any] = dict(
+        linewidth=0.8, marker="." if len(orbit) <= 150 else "", markersize=4
+    )
+    lines = {
+        plain(name): ax.plot(orbit[orbit.dims[0]], values, color=colour, **style)[0]
+        for (name, values), colour in zip(series.items(), DISTINCT, strict=False)
+    }
+    ax.set(xlabel="time", ylabel=next(iter(lines)) if len(lines) == 1 else "abundance")
+    extend_legend(ax, lines if len(lines) > 1 else {})
+    return ax
+
+
+def portrait(
+    orbit: xr.DataArray,
+    ax: Axes | None = None,
+    *,
+    states: tuple[Any, Any] = (0, -1),
+    color: Any = "#222222",
+) -> Axes:
+    """Two states against each other; or one against its next value."""
+    _require_orbit(orbit)
+    ax, values = axes_or_new(ax, (4.2, 4.0)), orbit.transpose(..., "state").values
+    across, up = (state_index(orbit, state) % values.shape[1] for state in states)
+    x, y = (
+        (values[:-1, across], values[1:, up])
+        if across == up
+        else (values[:, across], values[:, up])
+    )
+    distinct = len(np.unique(np.round(x / (np.nanmax(np.abs(x), initial=0) or 1), 5)))
+    ax.plot(
+        x,
+        y,
+        ".",
+        color=color,
+        markersize=6 if distinct <= 100 else 1.2,
+        markeredgewidth=0,
+        rasterized=True,
+    )
+    names = [plain(name) for name in orbit.state.values[[across, up]]]
+    ax.set(xlabel=names[0], ylabel=f"next {names[1]}" if across == up else names[1])
+    return ax
+
+
+def orbit_diagram(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The density as ink. With both directions, up is blue, down is orange, and both is dark."""
+    require(data, "density", "jp.orbit_diagram")
+    density = field(data, "density", ("value", "direction"), most=8000)
+    if len(set(density.dims) - {"value", "direction"}) != 1:
+        raise ValueError("An orbit diagram is drawn along one axis; select a value of the others.")
+    ax, density = axes_or_new(ax, (7.0, 4.2)), density.transpose(..., "value")
+    along = next(dim for dim in density.dims if dim != "direction")
+    # Columns are merged down to about the picture's width, so that none is skipped in drawing.
+    merged = max(density.sizes[along] // 1200, 1)
+    density = density.coarsen({along: merged}, boundary="trim").mean()  # type: ignore[attr-defined]
+    both = "direction" in density.dims
+    inks = {way: density.sel(direction=way) for way in _INKS} if both else {"": density}
+    colours = np.ones((density.sizes[along], density.sizes["value"], 3))
+    for way, layer in inks.items():
+        shares = np.nan_to_num(layer.values)
+        even = 1 / np.maximum(
+            (shares > 0).sum(1, keepdims=True), 1
+        )  # each column sets its own scale
+        strength = 1 - np.exp(-np.where(even > 0.02, 4, 0.9) * shares / even)
+        colours *= 1 - strength[..., None] * (1 - np.array(to_rgb(_INKS.get(way, "black"))))
+    paint(ax, layer, colours)
+    ax.set_ylabel(plain(data.attrs.get("observed", "")))
+    if both:
+        handles = [Patch(color=colour, label=way) for way, colour in _INKS.items()]
+        ax.legend(handles=handles, frameon=False, fontsize=8, loc="upper left")
+    return ax
+
+
+def basins(data: xr.Dataset, ax: Axes | None = None, *, phase: bool = False) -> Axes:
+    """Each start in its attractor's colour; with `phase`, in a shade for each phase of a cycle."""
+    require(data, "attractor_points", "jp.basins")
+    labels, phases = field(data, "attractor"), field(data, "phase").values
+    ax = axes_or_new(ax, (6.8, 4.4 if labels.ndim == 2 else 2.0))
+    colours, entries = np.ones((*labels.shape, 3)), {}
+    for number in range(data.sizes["attractor_id"]):
+        one, inside = data.isel(attractor_id=number), labels.values == number
+        regime, period = Regime(int(one.attractor_regime)), int(one.attractor_period)
+        escapes = regime in (Regime.DIVERGED, Regime.INFEASIBLE)
+        colour = np.array(
+            to_rgb(REGIME_COLOURS[regime] if escapes else DISTINCT[number % len(DISTINCT)])
+        )
+        paleness = 0.85 * phases[inside] / max(period, 1) if phase else np.full(inside.sum(), 0.25)
+        colours[inside] = colour + np.outer(paleness, 1 - colour)
+        if number < 2 * len(DISTINCT):
+            name = f"{number}: {describe_attractor(regime, period)}, {float(one.fraction):.1%}"
+            entries[name] = Patch(color=colour + 0.25 * (1 - colour))
+    paint(ax, labels, colours)
+    if (labels < 0).any():
+        entries["no attractor"] = Patch(facecolor="white", edgecolor="#777777")
+    if labels.ndim == 2 and data.sizes["state"] == 2:
+        points = data.attractor_points.sel(state=list(labels.dims)).values
+        for number, (x, y) in enumerate(points.transpose(0, 2, 1)):
+            look: dict[str, Any] = dict(
+                markersize=4 if data.attractor_period[number] else 2, markeredgewidth=0.5
+            )
+            ax.plot(
+                x,
+                y,
+                "o",
+                color=DISTINCT[number % len(DISTINCT)],
+                markeredgecolor="black",
+                scalex=False,
+                scaley=False,
+                **look,
+            )
+    extend_legend(ax, entries, above=labels.ndim == 1)
+    return ax
+
+
+def multistability(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Over two axes, the number of attractors; along one, each attractor's share of the starts."""
+    require(data, "attractors", "jp.multistability")
+    count, ax = field(data, "attractors"), axes_or_new(ax, (6.4, 4.0))
+    if count.ndim == 2 or "identity" not in data:
+        most = max(int(count.max()), 2)
+        shades = ListedColormap(plt.get_cmap("YlGnBu")(np.linspace(0, 0.95, most + 1)))
+        mesh = paint(ax, count, count.values, cmap=shades, vmin=-0.5, vmax=most + 0.5)
+        ax.figure.colorbar(mesh, ax=ax, label="attractors", ticks=MaxNLocator(integer=True))
+        return ax
+    data = data.sortby(count.dims[0])
+    across, below, entries = data[count.dims[0]], 0.0, {}
+    for turn, number in enumerate(np.unique(data.identity.values[data.identity >= 0])):
+        own = data.identity.values == number
+        share = np.where(own, data.fraction, 0).sum(1)
+        colour = DISTINCT[turn % len(DISTINCT)]
+        ax.fill_between(
+            across, below, below := below + share, step="mid", color=colour, linewidth=0
+        )
+        kinds = zip(
+            data.attractor_regime.values[own], data.attractor_period.values[own], strict=True
+        )
+        names = list(dict.fromkeys(describe_attractor(Regime(r), p) for r, p in kinds))
+        if share.mean() > 0.003:
+            entries[f"{number}: {', '.join(names[:2])}{', …' * (len(names) > 2)}"] = Patch(
+                color=colour
+            )
+    label_axis(ax, "x", across)
+    ax.set(ylabel="share of starts", ylim=(0, 1), xlim=(across.min(), across.max()))
+    extend_legend(ax, entries)
+    return ax
+
+
+def stacked(
+    diagram: xr.Dataset, atlas: xr.Dataset, portraits: Mapping[float, xr.DataArray] | None = None
+) -> Figure:
+    """Dimension, top exponent and orbit diagram on one axis, over portraits at chosen values.
+
+    Args:
+        diagram: from `jp.orbit_diagram`.
+        atlas: from `jp.sweep`, along the same parameter.
+        portraits: an orbit from `jp.simulate` for each chosen value.
+    """
+    portraits = portraits or {}
+    figure = plt.figure(figsize=(7.5, 6.4 + 1.9 * bool(portraits)), layout="constrained")
+    upper: Any = figure
+    if portraits:
+        upper, lower = figure.subfigures(2, height_ratios=(6.4, 1.9))
+    axes = upper.subplots(3, sharex=True, height_ratios=(1, 1, 2.6))
+    atlas = atlas.isel(direction=0) if "direction" in atlas.dims else atlas
+    maps.dimension(atlas, axes[0]).set_ylabel("dimension")
+    maps.lyapunov(atlas, axes[1]).set_ylabel(r"$\lambda_1$")
+    name = orbit_diagram(diagram, axes[2]).get_xlabel()
+    for i, (value, orbit) in enumerate(portraits.items()):
+        small = portrait(orbit, lower.add_subplot(1, len(portraits), i + 1))
+        small.set_title(f"{name} = {value:g}", fontsize=9)
+        small.tick_params(labelsize=7)
+        small.set_ylabel(small.get_ylabel() if i == 0 else "")
+        for ax in axes:
+            ax.axvline(value, color="#d55e00", linewidth=0.5, alpha=0.7)
+    for ax in axes:
+        ax.label_outer()
+    figure.suptitle(plain(maps.caption(diagram)), fontsize=11)
+    return figure
