@@ -4,14 +4,26 @@ import sys
 
 from benchmarks.timing import describe_machine
 
-NAMES = ["speed", "dimension", "memory", "continuation", "gallery"]
+NAMES = [
+    "speed",
+    "spectra",
+    "dimension",
+    "accuracy",
+    "continuation",
+    "attractors",
+    "explorer",
+    "memory",
+]
+ON_REQUEST = ["gallery", "h100"]
 
 if __name__ == "__main__":
     os.environ.setdefault("JAXPOP_CACHE", "0")  # so that compile times are real
     print(describe_machine())
     for name in sys.argv[1:] or NAMES:
-        if name not in NAMES:
-            sys.exit(f"Unknown benchmark {name!r}; the choices are: {', '.join(NAMES)}.")
+        if name not in NAMES + ON_REQUEST:
+            sys.exit(
+                f"Unknown benchmark {name!r}; the choices are: {', '.join(NAMES + ON_REQUEST)}."
+            )
         module = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}: {str(module.__doc__).splitlines()[0]}\n")
         module.main()

@@ -24,7 +24,7 @@ def main() -> None:
     ]:
         size = len(model.state)
         cells = (16384, 16384) if size <= 4 else (4096, 512) if size <= 15 else (512, 64)
-        sweep = functools.partial(jp.sweep, model, **RUN)
+        sweep = functools.partial(jp.sweep, model, early_exit=False, **RUN)
         over = [{axis: np.linspace(1, 20, count)} for count in cells]
         runs = {
             "leading": functools.partial(sweep, over[0], measures=["lyapunov"], exponents=1),
@@ -43,7 +43,7 @@ def main() -> None:
     timings = race(
         {
             "jaxpop": lambda: jp.sweep(
-                bass, over, measures=["lyapunov"], exponents=1, **RUN
+                bass, over, measures=["lyapunov"], exponents=1, early_exit=False, **RUN
             ).lyapunov.values.ravel(),
             "Numba": lambda: bass_top_exponent(
                 L, p, bass.params["k"], np.array(bass.x0), 1e-9, *RUN.values()

@@ -38,14 +38,14 @@ def main() -> None:
         "pynamicalsys": (peers.by_pynamicalsys, 331),
     }
     runs = {
-        "jaxpop, exponents": lambda: by_jaxpop(measures=("lyapunov",)),
-        "jaxpop, default measures": by_jaxpop,
+        "jaxpop, exponents": lambda: by_jaxpop(measures=("lyapunov",), early_exit=False),
+        "jaxpop, default measures": lambda: by_jaxpop(early_exit=False),
         **{name: functools.partial(f, r[::n], v[::n]) for name, (f, n) in sampled.items()},
     }
     with tempfile.TemporaryDirectory() as folder:
         run_c, c_runs = peers.c_program(folder), []
-        timings = race({"C": lambda: c_runs.append(run_c()), **runs})
-    _, c_rate, *c_means = min(c_runs)
+        timings = race({"C": lambda: c_runs.append(run_c()), "early": by_jaxpop, **runs}, 5)
+    c_seconds, c_rate, *c_means = min(c_runs)
     ours = timings["jaxpop, exponents"].result
     np.testing.assert_allclose(ours.mean(0), c_means, atol=5e-4)
 
@@ -72,3 +72,9 @@ def main() -> None:
             (name, rate, rate / c_rate, rate / plain, timings[name].compilation, f"{gap:.0e}")
         )
     table(["", "million steps/s", "x C", "x vmap(scan)", "compile, s", "mean difference"], rows)
+
+    # Skipped steps are not steps, so early exit is reported by time alone.
+    early = timings["early"]
+    np.testing.assert_allclose(early.result.mean(0), c_means, atol=5e-4)
+    row = (early.best, c_seconds, c_seconds / early.best, early.compilation)
+    table(["default sweep with early exit, s", "C, s", "times as fast", "compile, s"], [row])

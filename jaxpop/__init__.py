@@ -21,8 +21,15 @@ if TYPE_CHECKING:
     from jaxpop.bifurcation.sensitivities import sensitivity
     from jaxpop.definition import Model, model
     from jaxpop.engine.measure import Measure
+    from jaxpop.explorer.serving import explore
+    from jaxpop.fitting.estimation import fit
+    from jaxpop.fitting.propagation import uncertainty
     from jaxpop.matrices.growth import periodic_growth_rate, stochastic_growth_rate
     from jaxpop.matrices.projection import demography
+    from jaxpop.readers.census_series import read_census
+    from jaxpop.readers.compadre import read_compadre
+    from jaxpop.readers.life_tables import read_life_table
+    from jaxpop.readers.matrix_files import read_matrix
     from jaxpop.regimes import Regime
 
 # Loaded on first use, so that the command line starts without JAX.
@@ -30,23 +37,30 @@ _HOMES = {
     "Measure": "engine.measure",
     "Model": "definition",
     "Regime": "regimes",
-    "demography": "matrices.projection",
-    "periodic_growth_rate": "matrices.growth",
-    "stochastic_growth_rate": "matrices.growth",
+    "basins": "attractors.basin_maps",
     "bifurcation_curves": "bifurcation.curves",
     "branch": "bifurcation.branches",
+    "demography": "matrices.projection",
     "equilibria": "bifurcation.fixed_points",
-    "sensitivity": "bifurcation.sensitivities",
-    "basins": "attractors.basin_maps",
-    "multistability": "attractors.coexistence",
+    "explore": "explorer.serving",
+    "extinction": "attractors.times",
+    "fit": "fitting.estimation",
     "fractal_dimensions": "attractors.fractal",
+    "model": "definition",
+    "multistability": "attractors.coexistence",
     "orbit_diagram": "attractors.orbit_diagrams",
     "oscillation": "attractors.rotation",
-    "extinction": "attractors.times",
+    "periodic_growth_rate": "matrices.growth",
+    "read_census": "readers.census_series",
+    "read_compadre": "readers.compadre",
+    "read_life_table": "readers.life_tables",
+    "read_matrix": "readers.matrix_files",
+    "sensitivity": "bifurcation.sensitivities",
     "settling_time": "attractors.times",
-    "model": "definition",
     "simulate": "atlas.simulation",
+    "stochastic_growth_rate": "matrices.growth",
     "sweep": "atlas.sweeping",
+    "uncertainty": "fitting.propagation",
 }
 _SUBPACKAGES = ("blocks", "models", "plot")
 
@@ -55,26 +69,33 @@ __all__ = [
     "Model",
     "Regime",
     "__version__",
+    "basins",
     "bifurcation_curves",
     "blocks",
     "branch",
     "demography",
     "equilibria",
-    "basins",
-    "multistability",
-    "fractal_dimensions",
-    "orbit_diagram",
-    "oscillation",
+    "explore",
     "extinction",
-    "settling_time",
+    "fit",
+    "fractal_dimensions",
     "model",
     "models",
+    "multistability",
+    "orbit_diagram",
+    "oscillation",
     "periodic_growth_rate",
     "plot",
+    "read_census",
+    "read_compadre",
+    "read_life_table",
+    "read_matrix",
     "sensitivity",
+    "settling_time",
     "simulate",
     "stochastic_growth_rate",
     "sweep",
+    "uncertainty",
 ]
 
 

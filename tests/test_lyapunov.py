@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxpop as jp
 from tests.helpers import labels, linear_sweep
 
-ALONE = ("lyapunov",)
+ALONE = dict(measures=("lyapunov",), early_exit=False)
 
 
 def test_henon():
@@ -27,7 +27,7 @@ def test_error_estimate_matches_the_scatter_between_orbits():
 @pytest.mark.parametrize("diagonal", [(0.5, 1.1), (1.1, 0.5)])
 def test_the_top_exponent_is_found_along_any_axis(diagonal):
     for count in (1, 2):
-        result = linear_sweep(np.diag(diagonal), exponents=count, measures=ALONE)
+        result = linear_sweep(np.diag(diagonal), exponents=count, **ALONE)
         assert_allclose(result.lyapunov, np.log([1.1, 0.5])[:count], atol=1e-12)
 
 
@@ -35,7 +35,7 @@ def test_the_top_exponent_is_found_along_any_axis(diagonal):
 @given(seed=st.integers(0, 2**31))
 def test_linear_maps_have_the_logs_of_their_eigenvalues(size, seed):
     matrix = np.random.default_rng(seed).normal(size=(size, size))
-    result = linear_sweep(matrix, measures=ALONE)
+    result = linear_sweep(matrix, **ALONE)
     expected = np.sort(np.log(np.abs(np.linalg.eigvals(matrix))))[::-1]
     assert_allclose(result.lyapunov, expected, atol=2e-3)
     assert_allclose(result.lyapunov.sum(), np.linalg.slogdet(matrix)[1], atol=1e-9)
@@ -45,7 +45,7 @@ def test_linear_maps_have_the_logs_of_their_eigenvalues(size, seed):
 def test_post_reproductive_classes_give_minus_infinity(size, breeding):
     matrix = np.diag(np.full(size - 1, 0.7), -1)
     matrix[0, :breeding] = np.linspace(0.4, 1.0, breeding)
-    exponents = linear_sweep(matrix, measures=ALONE).lyapunov.values
+    exponents = linear_sweep(matrix, **ALONE).lyapunov.values
     moduli = np.abs(np.linalg.eigvals(matrix[:breeding, :breeding]))
     assert_allclose(exponents[:breeding], np.log(np.sort(moduli)[::-1]), atol=1e-3)
     assert (exponents[breeding:] == -np.inf).all()
@@ -55,7 +55,7 @@ def test_post_reproductive_classes_give_minus_infinity(size, breeding):
 def test_proportional_rows_give_minus_infinity(size):
     matrix = np.random.default_rng(3).uniform(size=(size, size))
     matrix[0] = 1.7 * matrix[-1]
-    exponents = linear_sweep(matrix, measures=ALONE).lyapunov.values
+    exponents = linear_sweep(matrix, **ALONE).lyapunov.values
     moduli = np.sort(np.abs(np.linalg.eigvals(matrix)))[::-1]
     assert_allclose(exponents[:-1], np.log(moduli[:-1]), atol=2e-3)
     assert exponents[-1] == -np.inf
@@ -65,7 +65,7 @@ def test_proportional_rows_give_minus_infinity(size):
 def test_an_exponent_below_the_rounding_level(size):
     diagonal = np.array([*np.linspace(0.9, 0.3, size - 1), 1e-40])
     matrix = np.diag(diagonal) + np.diag(np.ones(size - 1), -1)
-    assert_allclose(linear_sweep(matrix, measures=ALONE).lyapunov, np.log(diagonal), atol=1e-6)
+    assert_allclose(linear_sweep(matrix, **ALONE).lyapunov, np.log(diagonal), atol=1e-6)
 
 
 def test_a_superstable_cycle_loses_one_direction_only():
@@ -90,7 +90,7 @@ def test_exponents_far_apart_sum_to_the_mean_log_determinant():
     model = jp.models.lpa()
     for c_pa in (0.1, 0.35, 1.0):  # at 1, single steps shrink volumes by e^-100
         options = dict(params={"c_pa": c_pa}, transient=20, steps=100)
-        exponents = jp.sweep(model, measures=ALONE, **options).lyapunov
+        exponents = jp.sweep(model, **ALONE, **options).lyapunov
         states = jp.simulate(model, **options).values[:-1]
         assert_allclose(exponents.sum(), lpa_log_determinant(states, c_pa).mean(), rtol=1e-8)
 
@@ -99,7 +99,7 @@ def test_the_second_iterate_has_twice_the_exponents():
     once = jp.models.lpa()
     twice = jp.model(lambda x, c_pa=0.35: once(once(x, c_pa=c_pa), c_pa=c_pa), x0=once.x0)
     over = {"c_pa": [0.0, 0.05, 0.35, 0.5, 1.0]}
-    single, double = (jp.sweep(m, over, measures=ALONE, steps=100_000) for m in (once, twice))
+    single, double = (jp.sweep(m, over, steps=100_000, **ALONE) for m in (once, twice))
     # At c_pa = 1 the product of two Jacobians has lost its determinant, which the error must say.
     known = np.isfinite(double.lyapunov_error.values)
     assert known.ravel().tolist() == [True] * 14 + [False]

@@ -18,8 +18,7 @@ def test_each_cell_has_the_colour_of_its_legend_entry(atlas):
     ax = jp.plot.regimes(atlas)
     legend = ax.get_legend()
     keys = {
-        t.get_text(): to_rgb(p.get_facecolor())
-        for t, p in zip(legend.texts, legend.get_patches(), strict=True)
+        name: to_rgb(patches[0].get_facecolor()) for name, patches in legend.jaxpop_entries.items()
     }
     row = ["equilibrium", "quasiperiodic", "period 10", "chaotic", "period 3"]
     assert_allclose(ax.collections[0].get_array()[0], [keys[name] for name in row], atol=1e-6)

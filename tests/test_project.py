@@ -12,7 +12,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"__main__"},
-    {"cli", "explore"},
+    {"cli"},
+    {"explorer"},
     {"plot"},
     {"fitting"},
     {"bifurcation"},
@@ -24,7 +25,7 @@ LAYERS = [
     {"models"},
     {"blocks", "matrices"},
     {"definition"},
-    {"checks", "regimes", "version"},
+    {"checks", "folders", "regimes", "version"},
 ]
 
 

@@ -23,7 +23,7 @@ from jaxpop.atlas.progress import progress_bar
 from jaxpop.atlas.store import open_for_writing
 from jaxpop.checks import whole_number
 from jaxpop.engine.devices import devices
-from jaxpop.engine.kernel import stop_when
+from jaxpop.engine.kernel import stop_events, stop_when
 from jaxpop.engine.problem import Cell, Problem
 
 _TILE_BYTES = 2**25
@@ -129,10 +129,10 @@ def default_threads() -> int:
 def in_threads(task: Callable[[Any], None], items: Iterable[Any], workers: int) -> None:
     """Run `task` on each item, a bounded number at a time and on all devices, until one fails."""
     items, stop = iter(items), threading.Event()
-    turns, mine = itertools.cycle(devices()), threading.local()
+    turns, mine, inherited = itertools.cycle(devices()), threading.local(), stop_events()
 
     def begin() -> None:
-        stop_when(stop)
+        stop_when(stop, *inherited)
         mine.device = next(turns)
 
     def run(item: Any) -> None:

@@ -77,7 +77,7 @@ class Runs:
     def prepare(self) -> None:
         programs = self.programs
         wanted = {
-            programs.judging: self.survey.judged or self.looks,
+            programs.judging: self.survey.judged,
             programs.measuring: True,
             programs.settling: self.looks,
         }
@@ -86,6 +86,7 @@ class Runs:
 
     def __call__(self, cells: Cell, starts: np.ndarray | None = None) -> Values:
         orbits = driver.start_orbits(self.problem.starts(cells) if starts is None else starts)
+        cells = self.programs.problem.adopt(cells, self.problem)
         results, running, time = self._blank(len(orbits.x)), np.arange(len(orbits.x)), 0
         for look in self.looks:
             settle = self.programs.kernel(self.programs.settling())

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxpop.cli import atlases, attractors, bifurcations, catalogue
+from jaxpop.cli import atlases, attractors, bench, bifurcations, catalogue, exploring, populations
 from jaxpop.version import __version__
 
 app = typer.Typer(
@@ -27,7 +27,11 @@ for command in (
     attractors.orbit,
     attractors.basins,
     bifurcations.branch,
+    exploring.explore,
+    populations.demography,
+    populations.fit,
     catalogue.models,
+    bench.bench,
 ):
     app.command()(command)
 

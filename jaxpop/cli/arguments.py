@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -14,12 +15,16 @@ import numpy as np
 import typer
 
 from jaxpop.checks import unknown, whole_number
+from jaxpop.cli.data_files import is_data, model_of
 
 if TYPE_CHECKING:
     from jaxpop.definition import Model
 
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A name from `jaxpop models`, or FILE.py:NAME.")
+    str,
+    typer.Argument(
+        metavar="MODEL", help="A name from `jaxpop models`, FILE.py:NAME, or a matrix file."
+    ),
 ]
 Assignments = Annotated[
     list[str] | None,
@@ -41,6 +46,7 @@ Picture = Annotated[Path, typer.Option("-o", "--output", help="A .png, .pdf or .
 State = Annotated[str | None, typer.Option(help="The state to draw; by default the first.")]
 
 LONGEST_AXIS = 10**8
+WORDS = ("species", "decimal", "sheet", "encoding", "columns")  # for matrix files; never numbers
 
 
 class Request(NamedTuple):
@@ -62,7 +68,9 @@ def request(
     """
     texts = split_assignments(assignments)
     over = {key: _axis(key, text, count) for key, text in texts.items() if ":" in text}
-    params = {key: value(text) for key, text in texts.items() if key not in over}
+    params = {
+        key: text if key in WORDS else value(text) for key, text in texts.items() if key not in over
+    }
     model = load_model(name, params)
     if not over and default_axes:
         suggested = split_assignments(model._about.axes if model._about else ())
@@ -83,6 +91,11 @@ def one_axis(name: str, assignments: Sequence[str] | None, count: int) -> Reques
 
 def suggested_settings(model: Model) -> dict[str, Any]:
     return dict(model._about.settings) if model._about else {}
+
+
+def names(text: str) -> list[str]:
+    """A list such as r,A[0,1]."""
+    return [name.strip() for name in re.split(r",(?![^[]*])", text)]
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -143,6 +156,8 @@ def load_model(name: str, values: dict[str, Any]) -> Model:
 
     if ".py:" in name or name.endswith(".py"):
         found = _from_file(name)
+    elif is_data(name):
+        found = model_of(name, values)
     elif name in CATALOGUE:
         found = CATALOGUE[name]
     else:

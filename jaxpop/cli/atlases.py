@@ -15,6 +15,7 @@ import typer
 
 from jaxpop.checks import finite_array, optional_module, unknown
 from jaxpop.cli import arguments as typed
+from jaxpop.cli import data_files as files
 from jaxpop.cli.output import check_picture, picture_beside, print_table, save
 from jaxpop.regimes import Regime
 
@@ -41,13 +42,26 @@ def atlas(
     threads: Annotated[int | None, typer.Option(help="By default, one per core.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")] = None,
     overwrite: typed.Overwrite = False,
+    density: Annotated[
+        str | None,
+        typer.Option(help="For a matrix file: fecundity, survival, all, or entries as 1,0;2,1."),
+    ] = None,
+    response: Annotated[str | None, typer.Option(help="ricker, beverton_holt or power.")] = None,
+    weights: Annotated[
+        str | None, typer.Option(help="The stages that crowd, or a weight for each.")
+    ] = None,
+    census: files.Census = None,
+    species: files.Species = None,
     curves: Annotated[bool, typer.Option("--curves", help="Draw bifurcation curves too.")] = False,
     curve_period: Annotated[int, typer.Option(help="Longest cycle that gets curves.")] = 8,
 ) -> None:
     """Sweep a model over a grid into a store, and draw it. Run it again to resume."""
     from jaxpop.atlas.sweeping import sweep
 
-    asked = typed.request(model, assignments)
+    building = typed.given(
+        density=density, response=response, weights=weights, census=census, species=species
+    )
+    asked = typed.request(model, [*(assignments or ()), *(f"{k}={v}" for k, v in building.items())])
     options = typed.given(
         x0=x0,
         transient=transient,
@@ -86,7 +100,20 @@ def atlas(
     print_shares(data)
     print(f"Wrote {output}")
     if {"regime", "lyapunov", "kaplan_yorke"} & set(data):
-        _draw(data, picture_beside(output), {}, curves=found)
+        _draw(
+            data,
+            picture_beside(output),
+            {},
+            curves=found,
+            observed=_observed(asked) if files.is_data(model) else None,
+        )
+
+
+def _observed(asked: typed.Request) -> dict[str, float]:
+    """Where the file's own rates lie on the axes."""
+    from jaxpop.engine.problem import Problem
+
+    return dict(zip(asked.over, Problem(asked.model, list(asked.over)).current, strict=True))
 
 
 def _connected(scheduler: str | None) -> Any:
@@ -123,7 +150,12 @@ def plot(
 
 
 def _draw(
-    data: xr.Dataset, picture: Path, slices: dict[str, str], dpi: int = 200, curves: Any = None
+    data: xr.Dataset,
+    picture: Path,
+    slices: dict[str, str],
+    dpi: int = 200,
+    curves: Any = None,
+    observed: Any = None,
 ) -> None:
     from jaxpop import plot
 
@@ -138,7 +170,10 @@ def _draw(
     for name in [name for name in axes if data.sizes.get(name, 1) > 1][2:]:
         data = data.isel({name: data.sizes[name] // 2})
         print(f"Drawing the slice {name}={data[name].item():g}; `jaxpop plot` takes another.")
-    save(plot.atlas(data, curves), picture, dpi)
+    figure = plot.atlas(data, curves)
+    for ax in figure.axes if observed else ():
+        plot.mark(observed, ax)
+    save(figure, picture, dpi)
 
 
 def info(store: Store) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import os
 import platform
 import threading
 from collections.abc import Iterator
@@ -17,8 +16,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
+
+from jaxpop.folders import cache_folder
 
 _lock = threading.Lock()
 _users = 0
@@ -35,13 +35,7 @@ def _processor() -> str:
 
 
 def _folder() -> Path | None:
-    chosen = os.environ.get("JAXPOP_CACHE") or platformdirs.user_cache_dir("jaxpop")
-    if chosen == "0" or jax.config.values["jax_compilation_cache_dir"]:
-        return None
-    folder = Path(chosen) / _processor()
-    with suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return folder if os.access(folder, os.W_OK) else None
+    return None if jax.config.values["jax_compilation_cache_dir"] else cache_folder(_processor())
 
 
 def _apply(settings: dict[str, Any]) -> None:

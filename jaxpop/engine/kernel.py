@@ -37,11 +37,10 @@ class Program(NamedTuple):
     by_group: bool = False
 
 
-def trace_program(program: Program, tuning: Tuning, shared: Any, cells: Any) -> jax.stages.Traced:
+def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
     """`function(shared, cells, groups)`, with arrays over cells shaped (group, ..., lane).
 
-    Only the first `groups` groups are computed, so a short batch needs no second compilation. Call
-    this inside `precision`.
+    Only the first `groups` groups are computed, so a short batch needs no second compilation.
     """
     on_cpu = tuning.platform == "cpu"
     native = on_cpu and os.environ.get("JAXPOP_NATIVE_LOOPS") != "0"
@@ -68,16 +67,29 @@ def trace_program(program: Program, tuning: Tuning, shared: Any, cells: Any) -> 
         )
         return jax.lax.fori_loop(first, groups, fill, empty)
 
-    shapes = jax.tree.map(
+    return run_batch
+
+
+def batch_shapes(cells: Any, tuning: Tuning) -> Any:
+    return jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((tuning.groups, *a.shape[1:], tuning.width), a.dtype), cells
     )
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else None
-    return jax.jit(run_batch, compiler_options=options).trace(shared, shapes, np.int32(1))
 
 
-def stop_when(event: threading.Event) -> None:
-    """Make this thread's kernel calls raise InterruptedError once `event` is set."""
-    _thread.stop = event
+def trace_program(program: Program, tuning: Tuning, shared: Any, cells: Any) -> jax.stages.Traced:
+    """Call this inside `precision`."""
+    options = {"xla_cpu_prefer_vector_width": 512} if tuning.platform == "cpu" else None
+    function = jax.jit(batch_function(program, tuning), compiler_options=options)
+    return function.trace(shared, batch_shapes(cells, tuning), np.int32(1))
+
+
+def stop_when(*events: threading.Event) -> None:
+    """Make this thread's kernel calls raise InterruptedError once any of `events` is set."""
+    _thread.stops = events
+
+
+def stop_events() -> tuple[threading.Event, ...]:
+    return getattr(_thread, "stops", ())
 
 
 def take(cells: Any, which: Any) -> Any:
@@ -129,7 +141,7 @@ class Kernel:
         """The results a batch at a time. If the device runs out of memory, the batch is halved."""
         first, count = 0, len(jax.tree.leaves(cells)[0])
         while first < count:
-            if getattr(_thread, "stop", None) and _thread.stop.is_set():
+            if any(event.is_set() for event in stop_events()):
                 raise InterruptedError
             tuning = self.tuning
             try:

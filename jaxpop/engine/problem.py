@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jax import Array
 from jaxpop.checks import float_dtype, whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
-from jaxpop.definition.targets import check_start, require_model, resolved, target_of
+from jaxpop.definition.targets import Target, check_start, require_model, resolved, target_of
 from jaxpop.engine import tracing
 from jaxpop.engine.devices import precision
 from jaxpop.engine.system import System
@@ -109,15 +110,40 @@ class Problem:
                     plain, self.fixed.params, 0 * self.fixed.x0, 0, jax.random.key(0)
                 )
         patterns = {name: self._nonzero(name) for name in self.fixed.params}
-        self.key = (  # all that a compiled kernel depends on
+        self._arithmetic = (
             self.fingerprint,
             tuple(self.fixed.params),
-            tuple(self.targets),
             tuple(pattern.tobytes() for pattern in patterns.values() if pattern is not None),
             (self.model.nonnegative, self.model._takes_time, self.model._takes_key),
             self._zero_is_undefined,
             self.dtype.name,
         )
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """All that a compiled kernel depends on."""
+        return self._arithmetic, tuple(self.targets)
+
+    def for_any_axes(self) -> Problem:
+        """The problem for kernels that are handed their starts; `adopt` converts cells to it.
+
+        A small model takes all its scalars per cell, so that one compilation serves any axes.
+        """
+        scalars = [Target(name, ()) for name, value in self.fixed.params.items() if not value.ndim]
+        own = [target for target in self.targets if target.parameter is not None]
+        general = copy.copy(self)
+        small = self.size <= 8 and len(scalars) <= 12
+        general.targets = sorted({*own, *(scalars if small else ())})  # type: ignore[type-var]
+        general.varied = tuple(str(target.parameter) for target in general.targets)
+        general.example = general.adopt(self.example, self)
+        return general
+
+    def adopt(self, cells: Cell, source: Problem) -> Cell:
+        values = np.tile(self.current.astype(self.dtype), (len(cells.values), 1))
+        for i, target in enumerate(source.targets):
+            if target.parameter is not None:
+                values[:, self.targets.index(target)] = cells.values[:, i]
+        return Cell(values, cells.stream)
 
     def _bare_step(self, numbers: Mapping[str, Any], x: Array, t: Any, key: Any) -> Array:
         extras = {"t": t} if self.model._takes_time else {}

@@ -44,13 +44,14 @@ def orbit_tuning(problem: Problem, *, serial: bool = False) -> Tuning:
 class Recorder:
     def __init__(self, problem: Problem, *, serial: bool = False) -> None:
         self.problem, self.tuning = problem, orbit_tuning(problem, serial=serial)
+        self._general = problem.for_any_axes()
         self.piece = 2048 if serial else 512  # steps per call
 
     def _times(self, t: int, skipped: int) -> Any:
         return self.problem.fixed, self.problem.integers([t, skipped])
 
     def kernel(self) -> Kernel:
-        problem = self.problem
+        problem = self._general
 
         def program(shared: Any, item: tuple[Cell, Array]) -> Any:
             system, (t, skipped) = problem.system(shared[0], item[0]), shared[1]
@@ -71,6 +72,7 @@ class Recorder:
         """(cell, time, state), for `steps` times from `skipped` on."""
         orbits = np.empty((len(starts), steps, self.problem.size), self.problem.dtype)
         x, t, kernel = starts.astype(self.problem.dtype), 0, self.kernel()
+        cells = self._general.adopt(cells, self.problem)
         for first in range(0, steps, self.piece):
             x, kept = kernel(self._times(t, skipped), (cells, x))
             orbits[:, first : first + self.piece] = kept[:, : steps - first]

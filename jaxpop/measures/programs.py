@@ -41,7 +41,7 @@ class Programs:
     def __init__(
         self, survey: Survey, *, serial: bool = False, platform: str | None = None
     ) -> None:
-        self.survey, self.problem = survey, survey.problem
+        self.survey, self.problem = survey, survey.problem.for_any_axes()
         self.serial, self.platform = serial, platform
 
     def kernel(self, recipe: Recipe) -> Kernel:

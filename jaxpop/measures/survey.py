@@ -47,12 +47,12 @@ class Survey:
 
     def _inspect(self, measure: Measure) -> str:
         def once(fixed: Fixed, cell: Cell, t: Any) -> Any:
-            system = self.problem.system(fixed, cell)
+            system = problem.system(fixed, cell)
             step = Step(system, system.x0, t, t)
             value = measure.finish(measure.update(driver.started(measure, step), step), step)
             return jnp.asarray(value)
 
-        problem = self.problem
+        problem = self.problem.for_any_axes()
         with precision(problem.dtype), tracing.explaining(f"Measure {measure.name!r}"):
             cell = jax.tree.map(lambda array: array[0], problem.example)
             traced = tracing.trace(once, problem.fixed, cell, jnp.zeros((), int))

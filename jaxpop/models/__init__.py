@@ -26,7 +26,7 @@ from jaxpop.models.blows_luedeker import (
     newborn_survival,
     subadult_breeding,
 )
-from jaxpop.models.classic import henon, logistic, lpa
+from jaxpop.models.classic import delayed_recruitment, henon, logistic, lpa
 from jaxpop.models.composition import patches, time_varying
 from jaxpop.models.eager import lure, platte_thistle
 from jaxpop.models.integral import integral_projection
@@ -39,6 +39,7 @@ __all__ = [
     "beverton_holt",
     "breeding_success",
     "common_factor",
+    "delayed_recruitment",
     "fishery",
     "fishery_delayed",
     "fishery_exponential",

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.models.entry import (
     FRACTION,
@@ -101,4 +103,37 @@ def lpa() -> Model:
         axes=["c_pa=0:1:500", "mu_a=0.02:1:500"],
         x0=(250.0, 5.0, 100.0),
         state=["larvae", "pupae", "adults"],
+    )
+
+
+@listed
+def delayed_recruitment(delay: int = 7) -> Model:
+    """Adults that recruit after a delay, as Nicholson's blowflies do.
+
+    N' = P N(t - delay) exp(-N(t - delay) / N0) + S N
+    """
+    delay = whole_number("delay", delay, 1, 500)
+
+    def step(x: Array, P: Any, N0: Any, S: Any) -> Array:
+        return jnp.concatenate([P * x[-1:] * jnp.exp(-x[-1:] / N0) + S * x[:1], x[:-1]])
+
+    return entry(
+        delayed_recruitment,
+        step,
+        parameters={
+            "P": Parameter(8.0, POSITIVE, "recruits per adult and step, at low density"),
+            "N0": Parameter(600.0, POSITIVE, "the number of adults that recruits most"),
+            "S": Parameter(0.7, "[0, 1)", "adult survival"),
+        },
+        source="Gurney, Blythe and Nisbet (1980), in discrete time",
+        axes=["P=0.2:100:200:log", "S=0.02:0.95:200"],
+        x0=np.full(delay + 1, 500.0),
+        state=["N", *(f"N_{lag}" for lag in range(1, delay + 1))],
+        closed_forms={
+            "R0": lambda P, S: P / (1 - S),
+            "equilibrium": lambda P, N0, S: if_persisting(
+                P / (1 - S), state_vector(*[N0 * np.log(P / (1 - S))] * (delay + 1))
+            ),
+        },
+        settings={"exponents": 2},
     )

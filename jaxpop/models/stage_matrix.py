@@ -95,13 +95,19 @@ def from_matrix(
             **shape,
         },
         source="the given matrix",
-        axes=["fecundity_scale=0.2:200:300:log", "survival_scale=0.05:1:300"],
+        axes=_axes((matrix * (1 - born)).sum(0).max()),
         x0=_start(x0, size, beta),
         state=names,
         closed_forms={"fecundity_matrix": lambda A, fecundity_scale: fecundity_scale * born * A},
         settings={"exponents": min(size, 5 if size <= 5 else 2)},
     )
     return dataclasses.replace(built, name=name, _read_entries={} if read.all() else {"A": read})
+
+
+def _axes(best_survival: float) -> list[str]:
+    """Around the given rates, which are at (1, 1), up to where a stage would be immortal."""
+    top = np.clip(0.999 / max(best_survival, 0.5), 1.02, 2)
+    return ["fecundity_scale=0.2:5000:200:log", f"survival_scale=0.05:{top:.3f}:200"]
 
 
 def _product(matrix: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -244,7 +250,7 @@ def from_leslie(
             **shape,
         },
         source="the given rates",
-        axes=["fecundity_scale=0.2:200:300:log", "survival_scale=0.05:1:300"],
+        axes=_axes(max(p.max(), adult_survival)),
         x0=_start(x0, len(f), beta),
         state=names,
         closed_forms={

@@ -10,14 +10,19 @@ from jaxpop.plot.attractors import (
 )
 from jaxpop.plot.bifurcations import branch, curves, multipliers
 from jaxpop.plot.maps import atlas, dimension, lyapunov, regimes, values
+from jaxpop.plot.populations import confidence_region, demography, fit, mark
 
 __all__ = [
     "atlas",
     "basins",
     "branch",
+    "confidence_region",
     "curves",
+    "demography",
     "dimension",
+    "fit",
     "lyapunov",
+    "mark",
     "multipliers",
     "multistability",
     "orbit_diagram",

@@ -15,7 +15,7 @@ from jaxpop.plot.canvas import axes_or_new, extend_legend, plain, require, state
 from jaxpop.plot.palette import period_colour
 
 # Colour, and marker of an event; both differ, for readers who cannot rely on colour.
-_KINDS = {
+KINDS = {
     "fold": ("#000000", "s"),
     "flip": ("#0072b2", "o"),
     "neimark_sacker": ("#d55e00", "D"),
@@ -63,7 +63,7 @@ def branch(data: xr.Dataset, ax: Axes | None = None, *, state: str | int = 0) ->
         stable = radius[1:] + radius[:-1] < 2 - 1e-9
         _stretches(ax, part[name].values, part.cycle.values[:, :period], stable, color=colour)
     for kind in np.unique(data.event_kind):
-        events, (colour, marker) = data.isel(event=data.event_kind.values == kind), _KINDS[kind]
+        events, (colour, marker) = data.isel(event=data.event_kind.values == kind), KINDS[kind]
         (entries[_title(kind)],) = ax.plot(
             events.event_parameter,
             events.event_point,
@@ -124,7 +124,7 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
     for number in np.unique(data.curve):
         part = data.isel(vertex=data.curve.values == number)
         kind, solid = part.kind.values[0], part.bounds_stability.values
-        colour = _KINDS[kind][0]
+        colour = KINDS[kind][0]
         _stretches(
             ax,
             part[across].values,

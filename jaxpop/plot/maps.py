@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import TwoSlopeNorm
+from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -36,24 +36,42 @@ def regimes(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) ->
     return ax
 
 
-def _legend_entries(regime: np.ndarray, period: np.ndarray) -> dict[str, Any]:
-    def swatch(colour: Any) -> Patch:
-        return Patch(facecolor=colour, edgecolor="#777777", linewidth=0.4)
-
-    entries: dict[str, Any] = {}
+def legend_colours(regime: np.ndarray, period: np.ndarray) -> dict[str, list[Any]]:
+    """A colour for each label that occurs; many long periods share one entry, with a ramp."""
+    entries: dict[str, list[Any]] = {}
     for label in map(Regime, np.unique(regime)):
         if label != Regime.PERIODIC:
-            entries[label.name.lower().replace("_", " ")] = swatch(REGIME_COLOURS[label])
+            entries[label.name.lower().replace("_", " ")] = [REGIME_COLOURS[label]]
             continue
         periods = np.unique(period[regime == label])
         long = periods[periods > max(PERIOD_COLOURS)]
         for p in periods if len(long) <= 3 else np.setdiff1d(periods, long):
-            entries[f"period {p}" if p else "periodic"] = swatch(period_colour(p or 2))
+            entries[f"period {p}" if p else "periodic"] = [period_colour(p or 2)]
         if len(long) > 3:
             shades = np.geomspace(long[0], long[-1], 4)
-            ramp = tuple(Patch(facecolor=period_colour(p + 0.5), linewidth=0) for p in shades)
-            entries[f"period {long[0]}–{long[-1]}"] = ramp
+            entries[f"period {long[0]}–{long[-1]}"] = [period_colour(p + 0.5) for p in shades]
     return entries
+
+
+def _legend_entries(regime: np.ndarray, period: np.ndarray) -> dict[str, Any]:
+    return {
+        name: tuple(
+            Patch(facecolor=c, edgecolor="#777777", linewidth=0.4 * (len(ramp) == 1)) for c in ramp
+        )
+        for name, ramp in legend_colours(regime, period).items()
+    }
+
+
+def lyapunov_style(
+    values: np.ndarray, limits: tuple[float, float] | None = None
+) -> tuple[Any, Any]:
+    low, high = limits or _limits(values)
+    return plt.get_cmap("RdBu_r").with_extremes(bad=NO_VALUE), TwoSlopeNorm(0, low, high)
+
+
+def dimension_style(values: np.ndarray) -> tuple[Any, Any]:
+    top = np.ceil(np.nanmax(values, initial=1.0))
+    return plt.get_cmap("magma_r").with_extremes(bad=NO_VALUE), Normalize(0, top)
 
 
 def lyapunov(
@@ -73,15 +91,15 @@ def lyapunov(
         data = data.isel(exponent=exponent)
     values, label = field(data, "lyapunov"), rf"Lyapunov exponent $\lambda_{{{exponent + 1}}}$"
     ax = axes_or_new(ax)
-    low, high = limits or _limits(values.values)
+    colours, norm = lyapunov_style(values.values, limits)
+    low, high = norm.vmin, norm.vmax
     if values.ndim == 1:
         ax.axhline(0, color="#888888", linewidth=0.6)
         _curve(ax, values, label)
         ax.set_ylim(limits or (1.1 * low, 1.5 * high))
         return ax
-    colours = plt.get_cmap("RdBu_r").with_extremes(bad=NO_VALUE)
     clipped = np.clip(values.values, 2 * low, 2 * high)  # -inf is the darkest blue, not missing
-    mesh = paint(ax, values, clipped, cmap=colours, norm=TwoSlopeNorm(0, low, high))
+    mesh = paint(ax, values, clipped, cmap=colours, norm=norm)
     ticks = [low, low / 2, 0, high / 2, high]
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="both", ticks=ticks, format="%.2g")
     return ax
@@ -101,13 +119,12 @@ def dimension(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The Kaplan-Yorke dimension, grey where it is undefined."""
     values, label = field(data, "kaplan_yorke"), "Kaplan–Yorke dimension"
     ax = axes_or_new(ax)
-    top = np.ceil(np.nanmax(values.values, initial=1.0))
+    colours, norm = dimension_style(values.values)
     if values.ndim == 1:
         _curve(ax, values, label)
-        ax.set_ylim(-0.05 * top, 1.05 * top)
+        ax.set_ylim(-0.05 * norm.vmax, 1.05 * norm.vmax)
         return ax
-    colours = plt.get_cmap("magma_r").with_extremes(bad=NO_VALUE)
-    mesh = paint(ax, values, values.values, cmap=colours, vmin=0, vmax=top)
+    mesh = paint(ax, values, values.values, cmap=colours, norm=norm)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     return ax
 
@@ -152,7 +169,9 @@ def atlas(data: xr.Dataset, curves: xr.Dataset | None = None) -> Figure:
         layout, size = dict(ncols=len(views), sharey=True), (5.0 * len(views), 4.1)
     figure, axes = plt.subplots(figsize=size, layout="constrained", squeeze=False, **layout)
     for ax, view in zip(axes.flat, views.values(), strict=True):
-        view(data, ax).label_outer()
+        view(data, ax)
+        if ax.get_subplotspec().get_geometry()[0] > 1:
+            ax.label_outer()
         if curves is not None:
             bifurcations.curves(curves, ax, legend=view is regimes)
     figure.suptitle(plain(caption(data)), fontsize=11)

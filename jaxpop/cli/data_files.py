@@ -1,0 +1,101 @@
+"""A matrix from whichever kind of file is named, and a model of it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from jaxpop.checks import whole_number
+from jaxpop.cli.output import printable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxpop.definition import Model
+
+Census = Annotated[
+    str | None, typer.Option(help="pre or post (breeding): the file is a life table.")
+]
+Species = Annotated[str | None, typer.Option(help="Which species of a COMPADRE file.")]
+Matrix = Annotated[int | None, typer.Option(help="Which of that species' matrices, from 0.")]
+Decimal = Annotated[
+    str | None, typer.Option(help="The decimal mark, if the file does not show it.")
+]
+SheetName = Annotated[str | None, typer.Option(help="Which sheet of a workbook.")]
+Encoding = Annotated[str | None, typer.Option(help="A legacy code page, such as cp1250.")]
+Columns = Annotated[str | None, typer.Option(help="Headers by role, as time=Week,replicate=Jar.")]
+
+READING = ("census", "species", "matrix", "blank", "decimal", "sheet", "encoding", "columns")
+_DATABASES = (".rdata", ".rda")
+
+
+def is_data(name: str) -> bool:
+    return name.startswith("[") or name.lower().endswith(
+        (".csv", ".tsv", ".txt", ".xlsx", ".xls", *_DATABASES)
+    )
+
+
+def column_roles(text: str | None) -> dict[str, str] | None:
+    pairs = [part.partition("=") for part in text.split(",")] if text else []
+    return {role.strip(): header.strip() for role, _, header in pairs} or None
+
+
+def load_matrix(
+    name: str,
+    census: Any = None,
+    species: Any = None,
+    matrix: Any = None,
+    blank: Any = None,
+    columns: Any = None,
+    **text: Any,
+) -> tuple[xr.DataArray, Any]:
+    """The matrix, and its reproductive part where the file tells it."""
+    import jaxpop as jp
+
+    if name.lower().endswith(_DATABASES):
+        if species is None:
+            example = jp.read_compadre(name)[0].attrs["species"]
+            raise ValueError(
+                f"{Path(name).name} holds many species; choose one, as --species '{printable(example)}'."
+            )
+        found = jp.read_compadre(name, species)
+        usable = next((i for i, one in enumerate(found) if not one.attrs["problems"]), 0)
+        number = usable if matrix is None else whole_number("--matrix", matrix, 0, len(found) - 1)
+        chosen, facts = found[number], found[number].attrs
+        print(
+            printable(
+                f"{facts['species']}, matrix {number} of 0 to {len(found) - 1}; {facts['citation']}"
+            )
+        )
+        print(
+            printable(
+                f"Projection interval: {facts['projection_interval']:g} years. {facts['problems']}".rstrip()
+            )
+        )
+        births = chosen.F + chosen.C.fillna(0)
+        return chosen.A, np.minimum(births, chosen.A) if (births >= 0).all() else None
+    if census is None:
+        return jp.read_matrix(name, blank=blank, **text), None
+    leslie = jp.read_life_table(name, census=census, columns=column_roles(columns), **text)
+    return leslie, leslie * (np.arange(len(leslie)) == 0)[:, None]
+
+
+def model_of(name: str, values: dict[str, Any]) -> Model:
+    """Takes the values that say how to read and build out of `values`."""
+    from jaxpop.models import from_matrix
+
+    matrix, births = load_matrix(name, **{key: values.pop(key) for key in READING if key in values})
+    structure = {
+        key: values.pop(key) for key in ("density", "response", "weights") if key in values
+    }
+    if isinstance(structure.get("density"), list):
+        structure["density"] = np.reshape(np.array(structure["density"], object), (-1, 2)).tolist()
+    return from_matrix(
+        matrix,
+        fecundity=births,
+        name="matrix" if name.startswith("[") else Path(name).stem,
+        **structure,
+    )

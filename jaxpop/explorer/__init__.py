@@ -1,0 +1,1 @@
+"""An atlas in the browser. See docs/explorer.md."""

@@ -1,0 +1,117 @@
+"""The local server behind the page."""
+
+from __future__ import annotations
+
+import asyncio
+import html
+import os
+import socket
+import threading
+import weakref
+from collections.abc import Mapping
+from concurrent.futures import Future
+from typing import Any
+
+from jaxpop.checks import optional_module, whole_number
+from jaxpop.definition import Model
+from jaxpop.explorer.subject import Subject
+
+LOOPBACK = "127.0.0.1"
+
+
+class Explorer:
+    """A running explorer, at `url` until `stop()`. A notebook shows it as a cell's output."""
+
+    def __init__(self, subject: Subject, host: str, port: int) -> None:
+        optional_module("bokeh", "explore")
+        port = whole_number("port", port, 0, 65535)
+        started: Future[int] = Future()
+        self._thread = threading.Thread(
+            target=lambda: asyncio.run(self._serve(subject, host, port, started)), daemon=True
+        )
+        self._thread.start()
+        self.url = f"http://{LOOPBACK if host == '0.0.0.0' else host}:{started.result()}/"
+
+    async def _serve(self, subject: Subject, host: str, port: int, started: Future[int]) -> None:
+        try:
+            from bokeh.application import Application
+            from bokeh.application.handlers.function import FunctionHandler
+            from bokeh.server.tornado import BokehTornado
+            from tornado.httpserver import HTTPServer
+            from tornado.ioloop import IOLoop
+            from tornado.netutil import bind_sockets
+
+            from jaxpop.explorer.page import Page
+
+            sockets = bind_sockets(port, host)
+            port = sockets[0].getsockname()[1]
+            # Only pages from this server may connect, so that another site cannot drive it.
+            names = {
+                host,
+                LOOPBACK,
+                "localhost",
+                *([socket.gethostname()] if host != LOOPBACK else []),
+            }
+            pages: weakref.WeakSet[Page] = weakref.WeakSet()
+
+            def open_page(document: Any) -> None:
+                pages.add(Page(document, subject))
+
+            application = Application(FunctionHandler(open_page))
+            origins = [f"{name}:{port}" for name in names]
+            web = BokehTornado(
+                {"/": application},
+                extra_websocket_origins=origins,
+                websocket_max_message_size_bytes=2**27,
+            )
+            server = HTTPServer(web)
+            server.add_sockets(sockets)
+            web.initialize(IOLoop.current())
+            web.start()
+            self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
+        except Exception as error:
+            reason = OSError(f"Cannot listen on {host}:{port} ({error}); choose another port.")
+            started.set_exception(reason if isinstance(error, OSError) else error)
+            return
+        started.set_result(port)
+        await self._stopping.wait()
+        for page in pages:
+            page.close()
+        server.stop()
+        web.stop()
+
+    def stop(self) -> None:
+        if self._thread.is_alive():
+            self._loop.call_soon_threadsafe(self._stopping.set)
+            self._thread.join()
+
+    def _repr_html_(self) -> str:
+        return f'<iframe src="{html.escape(self.url)}" width="100%" height="790" style="border:0" allow="clipboard-write"></iframe>'
+
+
+def explore(
+    source: Model | str | os.PathLike[str],
+    over: Mapping[str, Any] | None = None,
+    *,
+    model: Model | None = None,
+    params: Mapping[str, Any] | None = None,
+    host: str = LOOPBACK,
+    port: int = 0,
+    **settings: Any,
+) -> Explorer:
+    """Serve an interactive atlas, in the background. It needs the extra `jaxpop[explore]`.
+
+    Args:
+        source: a store, or a model with two axes in `over`, of which only the ends count.
+        model: for a store of your own model, the model; without it the store can only be viewed.
+        host: the address to listen on. Anyone who can reach it can use the page.
+        port: by default, a free one.
+        settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`, `seed`.
+    """
+    if isinstance(source, Model):
+        return Explorer(Subject.of_model(source, over, params, settings), host, port)
+    if over or params or settings:
+        raise ValueError(
+            "A store has its own axes and settings; to change them, explore the model."
+        )
+    return Explorer(Subject.of_store(source, model), host, port)

@@ -1,0 +1,1 @@
+"""Estimating parameters from counts. See docs/fitting.md."""

@@ -1,0 +1,120 @@
+"""What is minimised: one step ahead from observed states, or multiple shooting from hidden ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.engine.problem import Cell, Problem
+from jaxpop.fitting.bounds import Bounds
+from jaxpop.fitting.likelihoods import LIKELIHOODS, Score
+
+_LEAST = 1e-12  # a prediction of zero would have no likelihood
+
+
+class Inputs(NamedTuple):
+    """Passed as arguments, so that other data of the same shape compile nothing."""
+
+    fixed: Any
+    bounds: Bounds
+    counts: Any  # (replicate, time, series), with 1 in the gaps
+    seen: Any
+    weights: Any
+    first_step: Any
+    mismatch: Any  # the standard deviation, in logs, of a jump between segments
+
+
+class Evaluation(NamedTuple):
+    score: Score
+    predicted: Array
+    used: Array
+    penalty: Array
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The unknowns are the free parameters, any searched dispersions, then any hidden states."""
+
+    problem: Problem
+    likelihood: str
+    segment: int | None  # None: one step ahead
+
+    def _split(self, unknowns: Array, inputs: Inputs) -> tuple[Any, Array, Array]:
+        free = len(self.problem.varied)
+        sizes = free + inputs.counts.shape[2] * LIKELIHOODS[self.likelihood].searched
+        values = inputs.bounds.bounded(unknowns[:free], jnp)
+        return (
+            self.problem.system(inputs.fixed, Cell(values, None)),
+            unknowns[free:sizes],
+            unknowns[sizes:],
+        )
+
+    def evaluate(self, unknowns: Array, inputs: Inputs) -> Evaluation:
+        system, log_sizes, hidden = self._split(unknowns, inputs)
+        if self.segment is None:
+            states, used, penalty = self._one_step(system, inputs)
+        else:
+            states, used, penalty = self._shoot(system, hidden, inputs)
+        predicted = jnp.where(used, jnp.maximum(states @ inputs.weights.T, _LEAST), 1)
+        columns = (array.reshape(-1, used.shape[2]) for array in (inputs.counts, predicted, used))
+        return Evaluation(
+            LIKELIHOODS[self.likelihood].score(*columns, log_sizes), predicted, used, penalty
+        )  # type: ignore[call-arg]
+
+    def loss(self, unknowns: Array, inputs: Inputs) -> Array:
+        evaluation = self.evaluate(unknowns, inputs)
+        return evaluation.penalty - evaluation.score.log_likelihood
+
+    def _one_step(self, system: Any, inputs: Inputs) -> tuple[Array, Array, Array]:
+        known = inputs.seen.all(2, keepdims=True)
+        states = jnp.where(known, inputs.counts @ jnp.linalg.pinv(inputs.weights).T, system.x0)
+        times = inputs.first_step + jnp.arange(states.shape[1])
+        following = jax.vmap(jax.vmap(system.advance), (0, None))(states, times)
+        used = jnp.roll(known, 1, 1).at[:, 0].set(False) & inputs.seen
+        return jnp.roll(following, 1, 1), used, jnp.zeros(())
+
+    def _shoot(self, system: Any, hidden: Array, inputs: Inputs) -> tuple[Array, Array, Array]:
+        """Hidden states are in logs, as counted populations are positive."""
+        replicates, length, _ = inputs.counts.shape
+        starts = hidden.reshape(replicates, -1, self.problem.size)
+
+        def run(start: Array, first: Array) -> tuple[Array, Array]:
+            times = first + jnp.arange(self.segment)
+            return jax.lax.scan(lambda x, t: (system.advance(x, t), x), jnp.exp(start), times)
+
+        firsts = inputs.first_step + self.segment * jnp.arange(starts.shape[1])
+        ends, states = jax.vmap(jax.vmap(run), (0, None))(starts, firsts)
+        # Jumps are relative, but not so far down that an all but empty stage would dominate.
+        floor = 1e-3 * jnp.where(inputs.seen, inputs.counts, 0).sum() / inputs.seen.sum()
+        jumps = jnp.log((jnp.exp(starts[:, 1:]) + floor) / (jnp.maximum(ends[:, :-1], 0) + floor))
+        states = states.reshape(replicates, -1, self.problem.size)[:, :length]
+        return states, inputs.seen, ((jumps / inputs.mismatch) ** 2).sum() / 2
+
+    def first_guess(self, free: Array, inputs: Inputs) -> Array:
+        """All unknowns, given the parameters. Hidden states come from a run that the data steer."""
+        log_sizes = jnp.full(inputs.counts.shape[2] * LIKELIHOODS[self.likelihood].searched, 2.0)
+        if self.segment is None:
+            return jnp.concatenate([free, log_sizes])
+        system = self._split(jnp.concatenate([free, log_sizes]), inputs)[0]
+        typical = jnp.where(inputs.seen, inputs.counts, 0).sum() / inputs.seen.sum()
+
+        def steer(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            counts, seen, t = row
+            x = jnp.clip(jnp.nan_to_num(x, nan=typical), 1e-4 * typical, 1e4 * typical)
+            ratios = jnp.log(jnp.maximum(counts, 1e-3 * typical) / (inputs.weights @ x))
+            touched = (inputs.weights > 0) & seen[:, None]
+            x *= jnp.exp(ratios @ touched / jnp.maximum(touched.sum(0), 1))
+            return system.advance(x, t), jnp.log(x)
+
+        def replicate(counts: Array, seen: Array) -> Array:
+            times = inputs.first_step + jnp.arange(len(counts))
+            return jax.lax.scan(steer, jnp.full(self.problem.size, typical), (counts, seen, times))[
+                1
+            ]
+
+        hidden = jax.vmap(replicate)(inputs.counts, inputs.seen)[:, :: self.segment]
+        return jnp.concatenate([free, log_sizes, hidden.ravel()])

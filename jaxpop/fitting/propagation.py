@@ -1,0 +1,94 @@
+"""Carries a fit's uncertainty through the engine."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.atlas.layout import REGIME_FLAGS, attributes
+from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
+from jaxpop.checks import whole_number
+from jaxpop.definition import Model
+from jaxpop.definition.step_function import is_numeric
+from jaxpop.engine.problem import Cell, Problem
+from jaxpop.fitting.bounds import Bounds
+from jaxpop.measures.survey import Survey
+from jaxpop.regimes import Regime
+
+
+def uncertainty(
+    model: Model,
+    fitted: xr.Dataset,
+    *,
+    draws: int = 2000,
+    x0: Any = None,
+    transient: int = TRANSIENT,
+    steps: int = STEPS,
+    seed: int = 0,
+) -> xr.Dataset:
+    """What the fitted model does, over parameters drawn from the estimates' sampling distribution.
+
+    Args:
+        fitted: the result of `jp.fit` for this model.
+
+    Returns:
+        `probability` of each `outcome` (a regime), `lyapunov_interval` for the top exponent at the
+        fit's level, and for each `draw` its `values`, `regime`, `period` and `lyapunov`.
+    """
+    if not isinstance(fitted, xr.Dataset) or fitted.attrs.get("analysis") != "fit":
+        raise TypeError("fitted must be the result of jp.fit.")
+    names, draws = fitted.parameter.values.tolist(), whole_number("draws", draws, 1, 10**6)
+    fixed = {
+        name: value
+        for name, value in json.loads(fitted.attrs["params"]).items()
+        if is_numeric(value)
+    }
+    problem = Problem(model, names, params=fixed, x0=x0, seed=seed)
+    if unknown := fitted.parameter.values[~fitted.identifiable].tolist():
+        warnings.warn(
+            f"{', '.join(unknown)} could not be identified and stay at their estimates, "
+            "so the uncertainty is understated.",
+            stacklevel=2,
+        )
+    bounds, estimate = Bounds(*fitted.valid_range.values.T, 1.0), fitted.estimate.values  # type: ignore[call-arg]
+    centre = bounds.free(estimate)
+    slope = (bounds.bounded(centre + 1e-5) - bounds.bounded(centre - 1e-5)) / 2e-5
+    with np.errstate(all="ignore"):
+        spread = np.nan_to_num(fitted.standard_error.values / slope)
+    normal = np.random.default_rng(problem.seed).multivariate_normal(
+        0 * centre, np.nan_to_num(fitted.correlation), draws
+    )
+    values = np.where(fitted.identifiable, bounds.bounded(centre + spread * normal), estimate)
+    runs = Runs(
+        Survey(problem, None, problem.size if problem.size <= 5 else 2, 64), transient, steps
+    )
+    runs.prepare()
+    found = runs(Cell(values, np.zeros((draws, 2), np.uint32)))
+    top, level = found["lyapunov"][:, 0], fitted.attrs["level"]
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    defined = top[~np.isnan(top)]
+    variables = {
+        "probability": ("outcome", np.bincount(found["regime"], minlength=len(Regime))[1:] / draws),
+        "lyapunov_interval": (
+            "end",
+            np.quantile(defined, tails, method="nearest") if defined.size else [np.nan] * 2,
+        ),
+        "values": (("draw", "parameter"), values),
+        "regime": ("draw", found["regime"].astype(np.int8), REGIME_FLAGS),
+        "period": ("draw", found["period"]),
+        "lyapunov": ("draw", top),
+    }
+    labels = {
+        "outcome": [r.name.lower() for r in Regime][1:],
+        "end": ["low", "high"],
+        "parameter": names,
+    }
+    return xr.Dataset(
+        variables,
+        labels,
+        attributes({"analysis": "uncertainty", **problem.describe(), "level": level}),
+    )

@@ -1,0 +1,96 @@
+"""A table with a header, below any title and above any notes."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jaxpop.checks import unknown
+from jaxpop.readers.numbers import is_missing, is_number
+from jaxpop.readers.sheets import Cell, Sheet
+
+
+class Column(NamedTuple):
+    header: str
+    cells: list[Cell]
+
+    @property
+    def words(self) -> str:
+        """The header in lower case, with l(x), l_x and L x alike written lx."""
+        text = re.sub(
+            r"(?<![a-z])([a-z]) ?[(_\[{ ]+x[)\]}]?(?![a-z])", r"\1x", self.header.casefold()
+        )
+        return " ".join(re.findall(r"[^\W_]+", text))
+
+
+def read_columns(table: Sheet) -> list[Column]:
+    def is_data(row: list[Cell]) -> bool:
+        values = sum(is_number(cell) or isinstance(cell.value, datetime.date) for cell in row)
+        return (
+            values > 1 or (values == 1 and not all(map(is_missing, row[1:]))) or is_number(row[0])
+        )
+
+    def filled(row: list[Cell]) -> int:
+        return sum(cell.value != "" for cell in row)
+
+    data = [i for i, row in enumerate(table.rows) if is_data(row)]
+    width = sorted(filled(table.rows[i]) for i in data)[len(data) // 2] if data else 0
+    # The header is the last row of words, as wide as the data, before most of the data.
+    middle = data[len(data) // 2] if data else 0
+    headers = [
+        i
+        for i, row in enumerate(table.rows[:middle])
+        if i not in data and filled(row) >= max(width - 1, 2) and not all(map(is_missing, row[1:]))
+    ]
+    if not headers:
+        raise ValueError(f"{table.name} has no row of column names above its numbers; add one.")
+    header = table.rows[headers[-1]]
+    texts = [cell.text for cell in header]
+    first = min(i for i in headers if [cell.text for cell in table.rows[i]] == texts)
+    body = [
+        row for row in table.rows[first + 1 : data[-1] + 1] if [cell.text for cell in row] != texts
+    ]
+    for row in body:
+        if row[0].text.casefold().strip(":") in ("total", "sum", "mean", "average"):
+            raise ValueError(
+                f"{table.name}, {row[0].place}: {row[0].text!r} is not an observation; remove the row."
+            )
+    columns = [Column(text, [row[i] for row in body]) for i, text in enumerate(texts)]
+    for column in columns[1:]:
+        for cell in column.cells if not column.header else ():
+            if cell.value != "":
+                raise ValueError(
+                    f"{table.name}, {cell.place}: {cell.text!r} is in a column with no name; name it, or check the separators."
+                )
+    return [column for column in columns if column.header]  # an unnamed first one numbers the rows
+
+
+def pick(
+    columns: list[Column], role: str, patterns: tuple[str, ...], given: Mapping[str, str], name: str
+) -> Column | None:
+    """The column that the user names for a role, or else the one that its first fitting pattern finds."""
+    if role in given:
+        named = [column for column in columns if column.header.casefold() == given[role].casefold()]
+        if not named:
+            raise unknown("column", given[role], [column.header for column in columns], name)
+        return named[0]
+    for pattern in patterns:
+        found = [
+            c for c in columns if re.search(pattern, c.words) and c.header not in given.values()
+        ]
+        if len(found) > 1:
+            raise ValueError(
+                f"In {name}, {found[0].header!r} and {found[1].header!r} could both be the {role}; "
+                f"say which with columns={{{role!r}: ...}}."
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def check_roles(given: Mapping[str, str] | None, roles: Mapping[str, object]) -> Mapping[str, str]:
+    for role in (given or {}).keys() - roles.keys():
+        raise unknown("role of a column", role, roles)
+    return given or {}

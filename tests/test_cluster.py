@@ -1,0 +1,116 @@
+"""Real worker processes and an S3 server, all on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import fsspec
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from moto.server import ThreadedMotoServer
+
+import jaxpop as jp
+from jaxpop.atlas.locations import Location
+
+OVER = {"r": np.linspace(2.5, 4, 2400)}
+OPTIONS = dict(measures=["mean"], transient=0, steps=400_000, tile=64)
+
+
+@pytest.fixture(scope="module")
+def s3():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+            patch.setenv(name, "testing")
+        fsspec.filesystem("s3").mkdir("atlases")
+        yield "s3://atlases"
+    server.stop()
+
+
+@pytest.fixture(scope="module")
+def client(s3):
+    options = dict(
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return jp.sweep(jp.models.logistic(), OVER, **OPTIONS)
+
+
+def wait_for_a_tile(path):
+    deadline = time.time() + 120
+    while not list(path.glob("mean/c.*")) and time.time() < deadline:
+        time.sleep(0.01)
+
+
+def test_a_killed_worker(client, expected, tmp_path):
+    victim, left = next(iter(client.run(os.getpid).values())), []
+
+    def kill():
+        wait_for_a_tile(tmp_path)
+        os.kill(victim, signal.SIGKILL)
+        left.append(38 - len(list(tmp_path.glob("mean/c.*"))))
+
+    killer = threading.Thread(target=kill)
+    killer.start()
+    result = jp.sweep(jp.models.logistic(), OVER, store=tmp_path, client=client, **OPTIONS)
+    killer.join()
+    assert left[0] > 0
+    xr.testing.assert_equal(result, expected)
+
+
+def test_a_killed_client(client, expected, tmp_path):
+    line = "atlas logistic r=2.5:4:2400 --measures mean --transient 0 --steps 400000".split()
+    arguments = [*line, "-o", tmp_path, "--scheduler", client.scheduler.address]
+    script = "import jaxpop.atlas.executor as e, jaxpop.cli; e.Job.tile_cells = lambda _: 64; jaxpop.cli.main()"
+    first = subprocess.Popen([sys.executable, "-c", script, *arguments])
+    wait_for_a_tile(tmp_path)
+    first.kill()
+    first.wait()
+    assert xr.open_zarr(tmp_path)["mean"].isnull().any()
+    resumed = jp.sweep(jp.models.logistic(), OVER, store=tmp_path, client=client, **OPTIONS)
+    xr.testing.assert_equal(resumed, expected)
+
+
+def test_a_local_model_into_an_object_store(client, s3):
+    model = jp.model(lambda x, p=(0.5, 1.0): p[0] * x + p[1], x0=0.0)
+    options = dict(measures=["mean"], store=f"{s3}/a.zarr", tile=2)
+    result = jp.sweep(model, {"p[1]": np.arange(5.0)}, client=client, **options)
+    np.testing.assert_allclose(result["mean"][:, 0], 2 * np.arange(5))
+    with pytest.raises(ValueError, match="different run"):
+        jp.sweep(model, {"p[1]": [1.0]}, **options)
+    with Location(options["store"]).locked(), pytest.raises(OSError, match="Another sweep"):
+        jp.sweep(model, {"p[1]": [1.0]}, overwrite=True, **options)
+    assert jp.sweep(model, {"p[1]": [1.0]}, overwrite=True, **options)["mean"] == 2
+    with pytest.raises(FileExistsError, match="not a jaxpop store"):
+        jp.sweep(model, measures=["mean"], store=s3, overwrite=True)
+
+
+def test_a_lapsed_claim_is_taken_over(s3):
+    location = Location(f"{s3}/b.zarr")
+    location.write(".jaxpop.lock", {"host": "elsewhere", "process": 1, "time": time.time() - 100})
+    with location.locked():
+        assert location.read(".jaxpop.lock")["process"] == os.getpid()
+
+
+def test_a_client_needs_a_store(client):
+    with pytest.raises(ValueError, match="pass a store"):
+        jp.sweep(jp.models.logistic(), OVER, client=client)

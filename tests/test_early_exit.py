@@ -1,0 +1,51 @@
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxpop as jp
+from tests.helpers import close, labels, linear_sweep
+
+COUNTED = ("default", "steps_run")
+
+
+def test_settled_cells_retire_with_exact_values():
+    result = jp.sweep(jp.models.logistic(), {"r": [0.5, 2.5, 3.2, 4.5, 3.9]}, measures=COUNTED)
+    assert (result.steps_run[:4] < 500).all() and result.steps_run[4] == 8000
+    close(result.lyapunov[:3, 0], [np.log(0.5), np.log(0.5), np.log(4 + 6.4 - 3.2**2) / 2])
+    close(result["mean"][:3, 0], [0, 0.6, 4.2 / 6.4])
+
+
+def test_a_complex_pair_gets_equal_exponents():
+    close(jp.sweep(jp.models.two_age(), {"r": [10]}).lyapunov[0], np.log(0.9485975495))
+
+
+def test_a_multiplier_lost_in_rounding_is_measured_instead():
+    matrix = np.diag([0.9, 1e-20, 1e-30]) + np.diag([1.0, 1.0], -1)
+    result = linear_sweep(matrix, measures=["lyapunov", "steps_run"])
+    assert result.steps_run == 8000
+    close(result.lyapunov, np.log(np.diag(matrix)))
+
+
+def test_undecided_cells_get_more_steps_up_to_the_cap():
+    options = dict(over={"r": [2.99999, 3.0]}, transient=0, steps=256, measures=COUNTED)
+    model = jp.models.logistic()
+    assert labels(jp.sweep(model, early_exit=False, **options)) == ["unresolved"] * 2
+    longer = jp.sweep(model, max_steps=10**6, **options)
+    assert labels(longer) == ["equilibrium", "unresolved"]
+    assert (longer.steps_run == 256 + 64 + 10**6).all()
+
+
+def test_labels_agree_with_the_full_run():
+    over = {"r": np.linspace(2, 60, 64), "v": np.linspace(0.01, 0.6, 64)}
+    early, full = (
+        jp.sweep(jp.models.two_age(), over, max_steps=4000, early_exit=e) for e in (True, False)
+    )
+    cycles = (early.period > 0).values & (full.lyapunov_error.max("exponent") < 0.005).values
+    assert cycles.mean() > 0.45 and ((early.period != full.period).mean() < 0.001)
+    assert_array_equal(early.regime.values[cycles], full.regime.values[cycles])
+    assert_allclose(early.lyapunov.values[cycles], full.lyapunov.values[cycles], atol=0.003)
+
+
+def test_a_users_measure_sees_every_step():
+    count = jp.Measure("count", lambda step: 0, lambda n, step: n + 1, lambda n, step: n)
+    result = jp.sweep(jp.models.logistic(), {"r": [2.5, 3.0, 4.5]}, measures=["regime", count])
+    assert (result["count"] == 4000).all()
