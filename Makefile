@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: atlas test test-slow lint benchmarks
+.PHONY: atlas test test-slow lint benchmarks notebooks
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -26,3 +26,8 @@ lint: $(VENV)/.installed
 benchmarks: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks
+
+notebooks: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	mkdir -p build && cp notebooks/*.ipynb build
+	$(BIN)/jupyter nbconvert --execute --inplace build/*.ipynb

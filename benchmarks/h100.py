@@ -1,7 +1,7 @@
 """Kernel launches and memory traffic per step, compiled for an H100. Nothing is run or timed.
 
-Needs jax[cuda13] and JAX_PLATFORMS=cpu. It reaches into private JAX, which is the only way to compile
-for a device that is absent; tried with JAX 0.12.1.
+Needs jax[cuda13] and JAX_PLATFORMS=cpu. It reaches into private JAX, which is the only way to
+compile for a device that is absent; tried with JAX 0.12.1.
 """
 
 import math

@@ -178,7 +178,7 @@ def test_dimensions_from_the_orbit():
         henon.correlation_fit > 0.995
         and henon.correlation_range[1] > 10 * henon.correlation_range[0]
     )
-    others = jp.fractal_dimensions(models.two_age(), {"r": [10, 20, 27]})
+    others = jp.fractal_dimensions(models.two_age(), {"r": [10, 12, 27]})
     assert_allclose(
         [others.correlation_dimension, others.box_dimension], [[0, 1, 0]] * 2, atol=0.05
     )

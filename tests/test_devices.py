@@ -63,7 +63,8 @@ def test_several_devices_give_the_same_result_and_kernels_are_kept(tmp_path):
     script = """
 import jax, numpy as np, jaxpop as jp
 from jaxpop.engine import compiled
-run = lambda: jp.sweep(jp.models.logistic(), {"r": np.linspace(3, 4, 999)}, measures=["mean"], tile=50)
+over = {"r": np.linspace(3, 4, 999)}
+run = lambda: jp.sweep(jp.models.logistic(), over, measures=["mean"], tile=50)
 spread = run()
 with jax.default_device(jax.devices()[2]):
     assert run().identical(spread)

@@ -26,11 +26,11 @@ def test_a_multiplier_lost_in_rounding_is_measured_instead():
 
 
 def test_undecided_cells_get_more_steps_up_to_the_cap():
-    options = dict(over={"r": [2.99999, 3.0]}, transient=0, steps=256, measures=COUNTED)
+    options = dict(over={"r": [3.5702, 3.0]}, transient=0, steps=256, measures=COUNTED)
     model = jp.models.logistic()
     assert labels(jp.sweep(model, early_exit=False, **options)) == ["unresolved"] * 2
     longer = jp.sweep(model, max_steps=10**6, **options)
-    assert labels(longer) == ["equilibrium", "unresolved"]
+    assert labels(longer) == ["chaotic", "unresolved"]
     assert (longer.steps_run == 256 + 64 + 10**6).all()
 
 

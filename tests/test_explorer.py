@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from selenium import webdriver
+from selenium.common import TimeoutException
 from selenium.webdriver import ActionChains
 from selenium.webdriver.chrome.service import Service
 from selenium.webdriver.support.wait import WebDriverWait
@@ -51,12 +52,19 @@ class Tab:
         )
 
     def wait(self, name, expression):
-        return WebDriverWait(self.driver, 120, 0.05).until(lambda _: self.value(name, expression))
+        try:
+            return WebDriverWait(self.driver, 60, 0.1).until(lambda _: self.value(name, expression))
+        except TimeoutException:
+            self.photograph("failure")
+            pytest.fail(f"{name}: {expression}; the page says {self.value('status', 'm.text')!r}")
 
     def pointer_at(self, x, y, actions=None):
         view = "Bokeh.index.find_one(m)"
         corner = f"{view}.canvas_view.el.getBoundingClientRect()"
-        place = f"[{corner}.x + {view}.frame.x_scale.compute({x}), {corner}.y + {view}.frame.y_scale.compute({y})]"
+        place = (
+            f"[{corner}.x + {view}.frame.x_scale.compute({x}), {corner}.y + "
+            f"{view}.frame.y_scale.compute({y})]"
+        )
         actions = actions or ActionChains(self.driver)
         actions.w3c_actions.pointer_action.move_to_location(*map(round, self.value("map", place)))
         return actions

@@ -82,7 +82,7 @@ def test_likelihoods_against_scipy(likelihood, noise, density):
     close([*found.estimate.values, found.log_likelihood], [*best.x[:2], -best.fun], 4)
 
 
-def test_chaotic_lpa_is_recovered_and_called_chaotic():
+def test_chaotic_lpa_is_recovered():
     found = jp.fit(lpa, lpa_series(0, sigma=0.02), params={"b": 3, "c_pa": 0.1, "mu_a": 0.5})
     truth = np.array(list(lpa.params.values()))
     assert (np.abs(found.estimate - truth) < 4 * found.standard_error).all()

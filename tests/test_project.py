@@ -2,6 +2,7 @@
 
 import ast
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -60,3 +61,19 @@ def test_imports_run_one_way():
 def test_no_module_shadows_a_public_function():
     functions = {name for name in jp.__all__ if callable(getattr(jp, name))}
     assert not functions & {path.stem for path in (ROOT / "jaxpop").rglob("*")}
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text()
+    for name in {*jp.__all__, *jp.plot.__all__} - {"__version__"}:
+        assert f"`{name}`" in page
+    assert all(getattr(jp, name).__doc__ for name in jp.__all__)
+
+
+def test_a_missing_extra_names_what_to_install(command, monkeypatch):
+    for module, line, extra in [
+        ("bokeh", "explore two_age", "explore"),
+        ("distributed", "atlas two_age --scheduler 127.0.0.1:1", "cluster"),
+    ]:
+        monkeypatch.setitem(sys.modules, module, None)
+        assert f"pip install 'jaxpop[{extra}]'" in command(line, fails=True)

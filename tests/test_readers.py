@@ -219,7 +219,8 @@ def test_commands_on_a_matrix(command):
     Path("m.csv").write_text(",J,A\nJ,0,8\nA,0.5,0\n")
     assert "2.000000" in command("demography m.csv") and Path("demography.png").exists()
     printed = command(
-        "atlas m.csv fecundity_scale=0.1:2:2 survival_scale=0.9:1:2 --density all --response beverton_holt --measures lyapunov --no-early-exit"
+        "atlas m.csv fecundity_scale=0.1:2:2 survival_scale=0.9:1:2 --density all --response "
+        "beverton_holt --measures lyapunov --no-early-exit"
     )
     assert "Wrote atlas.png" in printed
 

@@ -23,7 +23,8 @@ def on_cluster(
 
     # Sent with each task: scattered data would be lost with the worker that held it.
     packed, regions, run = cloudpickle.dumps(job), iter(regions), uuid.uuid4().hex[:8]
-    numbers, running, pending = itertools.count(), as_completed(loop=client.loop), set()
+    numbers, running = itertools.count(), as_completed(loop=client.loop)
+    pending: set[Any] = set()
     try:
         while True:
             room = 2 * max(sum(client.nthreads().values()), 2) - len(pending)

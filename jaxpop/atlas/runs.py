@@ -93,8 +93,8 @@ class Runs:
             orbits, failed, glances = settle(
                 self.programs.settling_times(time, look), (cells, orbits)
             )
-            time, (ended, values) = look, self._retire(cells, orbits, failed, glances, look)
-            for which, part in zip(ended, values, strict=True):
+            time, (ended, parts) = look, self._retire(cells, orbits, failed, glances, look)
+            for which, part in zip(ended, parts, strict=True):
                 _put(results, running[which], part)
             kept = np.ones(len(running), bool)
             kept[np.concatenate(ended)] = False
@@ -106,9 +106,8 @@ class Runs:
         if self.extends and (again := values["undecided"]).any():
             time = self.transient + self.steps
             warm_up = min(self.steps // 4, 128)
-            values = self._measure(
-                *take((cells, orbits), again), time, time + warm_up, self.max_steps
-            )[1]
+            cells, orbits = take((cells, orbits), again)
+            values = self._measure(cells, orbits, time, time + warm_up, self.max_steps)[1]
             _put(results, running[again], values)
         return results
 

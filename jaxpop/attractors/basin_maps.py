@@ -64,7 +64,8 @@ def basins(
     for name, target in zip(grid.names, problem.targets, strict=True):
         if target.parameter is not None:
             raise ValueError(
-                f"{name!r} is a parameter, but basins vary the start ({', '.join(model.state[:6])}); "
+                f"{name!r} is a parameter, but basins vary the start "
+                f"({', '.join(model.state[:6])}); "
                 "put it in params, or use jp.multistability."
             )
     most = whole_number("max_attractors", max_attractors, 1, 10_000)
@@ -117,7 +118,7 @@ def basins(
 
 
 def basin_entropy(labels: np.ndarray) -> tuple[float, float]:
-    """Daza and others' (2016) mean entropy, in nats, over all boxes and over those on a boundary."""
+    """Mean entropy in nats (Daza et al. 2016), over all boxes and over those on a boundary."""
     sides = [min(BOX, size) for size in labels.shape]
     whole = labels[
         tuple(slice(size // side * side) for size, side in zip(labels.shape, sides, strict=True))

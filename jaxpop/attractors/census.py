@@ -121,7 +121,8 @@ class Census:
         left = np.flatnonzero(
             sure | (seen["regime"] == Regime.UNRESOLVED) & np.isfinite(seen["last"]).all(1)
         )
-        founders, clouds = sure | long, []
+        founders = sure | long
+        clouds: list[tuple[int, _Cloud]] = []
         for _ in range(_MOST_TRIALS):
             if not founders[left].any() or self.count > most:
                 break

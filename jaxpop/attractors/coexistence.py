@@ -54,10 +54,10 @@ def multistability(
             from 0.01 to 30 times that size. Fractions are shares of this sample.
 
     Returns:
-        For each cell `attractors`, the number of bounded ones, and `unassigned`, the share of starts
-        that reached none. Along `attractor_id`, commonest first: `fraction`, and `attractor_regime`,
-        `_period`, `_lyapunov`, `_point`, `_minimum` and `_maximum`; divergence is listed too. With
-        one axis, `identity` numbers the attractors consistently along it.
+        For each cell `attractors`, the number of bounded ones, and `unassigned`, the share of
+        starts that reached none. Along `attractor_id`, commonest first: `fraction`, and
+        `attractor_regime`, `_period`, `_lyapunov`, `_point`, `_minimum` and `_maximum`; divergence
+        is listed too. With one axis, `identity` numbers the attractors consistently along it.
 
     Example:
         >>> import jaxpop as jp
@@ -197,7 +197,7 @@ def _identities(found: xr.Dataset, axis: str) -> xr.DataArray:
     regimes = found.attractor_regime.values
     ranges = np.nan_to_num(np.stack([found.attractor_minimum, found.attractor_maximum], 2))
     identity, unused = np.full(regimes.shape, -1), 0
-    last_seen: dict[int, tuple[int, int, int]] = {}  # identity -> (position, value index, row)
+    last_seen: dict[int, tuple[Any, ...]] = {}  # identity -> (position, value index, row)
     for position, i in enumerate(np.argsort(found[axis].values, kind="stable")):
         rows = np.flatnonzero(regimes[i])
         # A small basin may be missed at a value or two, and found again.

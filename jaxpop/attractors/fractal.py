@@ -38,9 +38,9 @@ def fractal_dimensions(
     """Estimate each attractor's dimension from `steps` points, as a check on Kaplan-Yorke.
 
     Returns:
-        `correlation_dimension` and `box_dimension`, each with the `_range` of sizes that was fitted,
-        relative to the orbit's extent, and the `_fit`, R² of that line. A finite set has 0. NaN
-        means too few points for a scaling range of a factor of 3.
+        `correlation_dimension` and `box_dimension`, each with the `_range` of sizes that was
+        fitted, relative to the orbit's extent, and the `_fit`, R² of that line. A finite set has 0.
+        NaN means too few points for a scaling range of a factor of 3.
     """
     grid = Grid(over)
     problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)

@@ -50,8 +50,8 @@ def orbit_diagram(
     """Where the orbit spends its time, for each value of a parameter.
 
     Args:
-        inherit: `"up"`, `"down"` or `"both"`: start each value of the first axis from where the last
-            one ended, which shows hysteresis. `"both"` adds a dimension `direction`.
+        inherit: `"up"`, `"down"` or `"both"`: start each value of the first axis from where the
+            last one ended, which shows hysteresis. `"both"` adds a dimension `direction`.
         observe: a state, by name or position, or a function of the state that gives one number.
         bins: how finely the observed range is divided.
         limits: that range; by default from a trial run on up to 256 of the cells.

@@ -57,7 +57,7 @@ def basins(
     transient: typed.Transient = None,
     steps: typed.Steps = None,
 ) -> None:
-    """Map the starts (adults=0:5:500) by the attractor they reach, or count attractors over parameters."""
+    """Map starts (adults=0:5:500) by their attractor, or count attractors over parameters."""
     import jaxpop as jp
     from jaxpop.plot.palette import describe_attractor
 

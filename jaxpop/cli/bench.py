@@ -95,7 +95,7 @@ def _throughput(size: int, dtype: str, seconds: float) -> Iterator[dict[str, Any
         return time.perf_counter() - start
 
     timed(64)  # compiles
-    for cells in 4 ** np.arange(3, 13):
+    for cells in (4**power for power in range(3, 13)):
         taken = timed(cells)
         rate = float(cells * (TRANSIENT + STEPS) / taken / 1e6)
         yield {

@@ -59,7 +59,8 @@ def load_matrix(
         if species is None:
             example = jp.read_compadre(name)[0].attrs["species"]
             raise ValueError(
-                f"{Path(name).name} holds many species; choose one, as --species '{printable(example)}'."
+                f"{Path(name).name} holds many species; choose one, as --species "
+                f"'{printable(example)}'."
             )
         found = jp.read_compadre(name, species)
         usable = next((i for i, one in enumerate(found) if not one.attrs["problems"]), 0)
@@ -70,11 +71,9 @@ def load_matrix(
                 f"{facts['species']}, matrix {number} of 0 to {len(found) - 1}; {facts['citation']}"
             )
         )
-        print(
-            printable(
-                f"Projection interval: {facts['projection_interval']:g} years. {facts['problems']}".rstrip()
-            )
-        )
+        print(f"Projection interval: {facts['projection_interval']:g} years")
+        if facts["problems"]:
+            print(f"Problems: {facts['problems']}")
         births = chosen.F + chosen.C.fillna(0)
         return chosen.A, np.minimum(births, chosen.A) if (births >= 0).all() else None
     if census is None:

@@ -94,7 +94,7 @@ def fit(
     encoding: files.Encoding = None,
     seed: typed.Seed = None,
 ) -> None:
-    """Fit a model to counts, and give the chance of each regime. Two axes add an atlas with the fit."""
+    """Fit a model to counts, and give each regime's chance. Two axes add an atlas of the fit."""
     import jaxpop as jp
 
     check_picture(output)
@@ -126,7 +126,8 @@ def fit(
     print_table([("parameter", "estimate", "95% interval"), *rows])
     state = "converged" if found.converged else "not converged"
     print(
-        f"\n{found.attrs['method'].capitalize()}; {state}; log likelihood {float(found.log_likelihood):.2f}, AIC {float(found.aic):.2f}\n"
+        f"\n{found.attrs['method'].capitalize()}; {state}; log likelihood "
+        f"{float(found.log_likelihood):.2f}, AIC {float(found.aic):.2f}\n"
     )
     spread = jp.uncertainty(asked.model, found)
     print_table(

@@ -24,7 +24,8 @@ def autonomous(model: Model) -> Model:
     period = model.forcing_period
     if period is None:
         raise ValueError(
-            f"{model.name} is time-dependent, so it has no fixed attractors or bifurcations; if it is "
+            f"{model.name} is time-dependent, so it has no fixed attractors or bifurcations; if "
+            "it is "
             "periodic, declare forcing_period in jp.model to analyse its period map."
         )
 

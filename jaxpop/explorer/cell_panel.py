@@ -44,7 +44,7 @@ def details(
         return
     over, fixed = {name: [value] for name, value in place.items()}, subject.fixed(chosen)
     cell = sweep(model, over, params=fixed, **settings).isel(dict.fromkeys(place, 0))
-    run = {key: settings[key] for key in ("dtype", "seed") if key in settings} | {
+    run: dict[str, Any] = {key: settings[key] for key in ("dtype", "seed") if key in settings} | {
         "params": {**fixed, **place}
     }
     orbit = simulate(

@@ -115,7 +115,10 @@ class MapPanel:
             **dict(x=[left], y=[bottom], dw=[right - left], dh=[top - bottom]),
             **{name: [np.ascontiguousarray(array, np.float32)] for name, array in values.items()},
         }
-        swatch = '<span style="display:inline-block;width:18px;height:11px;border:1px solid #999;background:linear-gradient(to right,{},{})"></span> {}'
+        swatch = (
+            '<span style="display:inline-block;width:18px;height:11px;border:1px solid #999;'
+            'background:linear-gradient(to right,{},{})"></span> {}'
+        )
         rows = (
             swatch.format(to_hex(ramp[0]), to_hex(ramp[-1]), html.escape(name))
             for name, ramp in keys.items()

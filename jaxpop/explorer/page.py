@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bokeh.document import Document
-from bokeh.events import RangesUpdate, Tap
+from bokeh.events import DocumentReady, RangesUpdate, Tap
 from bokeh.layouts import column, row
 from bokeh.models import (
     Button,
@@ -104,9 +104,9 @@ class Page:
         document.title = "jaxpop"
         document.add_root(row(left, self.cell.layout))
         document.on_session_destroyed(self.close)
-        self._refresh()
+        document.on_event(DocumentReady, lambda event: self._refresh())
 
-    def close(self, session_context: Any = None) -> None:
+    def close(self, session_context: Any) -> None:
         for worker in self.workers:
             worker.close()
 

@@ -76,7 +76,7 @@ class Explorer:
         started.set_result(port)
         await self._stopping.wait()
         for page in pages:
-            page.close()
+            page.close(None)
         server.stop()
         web.stop()
 
@@ -86,7 +86,10 @@ class Explorer:
             self._thread.join()
 
     def _repr_html_(self) -> str:
-        return f'<iframe src="{html.escape(self.url)}" width="100%" height="790" style="border:0" allow="clipboard-write"></iframe>'
+        return (
+            f'<iframe src="{html.escape(self.url)}" width="100%" height="790" style="border:0" '
+            'allow="clipboard-write"></iframe>'
+        )
 
 
 def explore(
@@ -106,7 +109,8 @@ def explore(
         model: for a store of your own model, the model; without it the store can only be viewed.
         host: the address to listen on. Anyone who can reach it can use the page.
         port: by default, a free one.
-        settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`, `seed`.
+        settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`,
+            `seed`.
     """
     if isinstance(source, Model):
         return Explorer(Subject.of_model(source, over, params, settings), host, port)

@@ -202,7 +202,7 @@ class Subject:
         changed = {
             k: v
             for k, v in self.fixed(chosen).items()
-            if not np.array_equal(v, self.model.params.get(k))
+            if not np.array_equal(v, self.model.params.get(k, ()))
         }
         options = [
             f"--{name.replace('_', '-')}={_typed(value)}" for name, value in self.settings.items()

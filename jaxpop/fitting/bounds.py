@@ -28,4 +28,6 @@ class Bounds(NamedTuple):
                 np.log(np.where(gap > 0, gap, nudge))
                 for gap in (values - self.low, self.high - values)
             )
-        return np.select([below & above, below, above], [up - down, up, -down], values / self.unit)
+            return np.select(
+                [below & above, below, above], [up - down, up, -down], values / self.unit
+            )

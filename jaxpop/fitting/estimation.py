@@ -43,8 +43,8 @@ def fit(
 ) -> xr.Dataset:
     """Estimate parameters from counts taken one model step apart.
 
-    If every state is observed, each census is predicted from the one before. Otherwise the series is
-    cut into short segments, each with a hidden start (multiple shooting).
+    If every state is observed, each census is predicted from the one before. Otherwise the series
+    is cut into short segments, each with a hidden start (multiple shooting).
 
     Args:
         data: a census file, the result of `read_census` or `simulate`, or an array (time, stage).
@@ -160,7 +160,8 @@ def _free_parameters(model: Model, free: Any, params: Any, seed: int) -> tuple[P
     values = Problem(model, params=params).params
     if model._takes_key:
         raise ValueError(
-            f"{model.name} has noise of its own; fit its version without `key`, since the likelihood supplies the noise."
+            f"{model.name} has noise of its own; fit its version without `key`, since the "
+            "likelihood supplies the noise."
         )
     asked = [free] if isinstance(free, str) else list(values if free is None else free)
     ranges: dict[str, Any] = {}
@@ -202,7 +203,8 @@ def _segment(observed: Observations, segment: int | None, size: int) -> int | No
     segment = 2 * least + 2 if segment is None else whole_number("segment", segment, least)
     if replicates * -(-length // segment) * size > MOST_HIDDEN:
         raise ValueError(
-            f"Multiple shooting would need over {MOST_HIDDEN} hidden numbers; use a longer segment, or fewer counts."
+            f"Multiple shooting would need over {MOST_HIDDEN} hidden numbers; use a longer "
+            "segment, or fewer counts."
         )
     return min(segment, length)
 
@@ -220,11 +222,13 @@ def _inputs(
     predicted = seen if segment else seen[:, :-1].all(2, keepdims=True) & seen[:, 1:]
     if predicted.sum() <= len(problem.varied) + (problem.size if segment else 0):
         raise ValueError(
-            f"Only {predicted.sum()} counts can be predicted, too few for {len(problem.varied)} parameters; free fewer."
+            f"Only {predicted.sum()} counts can be predicted, too few for {len(problem.varied)} "
+            "parameters; free fewer."
         )
     if likelihood == "lognormal" and (counts == 0).any():
         raise ValueError(
-            "A count of zero has no logarithm; use likelihood 'sqrt_normal', 'poisson' or 'negative_binomial'."
+            "A count of zero has no logarithm; use likelihood 'sqrt_normal', 'poisson' or "
+            "'negative_binomial'."
         )
     if not LIKELIHOODS[likelihood].profiled and (counts[seen] % 1).any():
         raise ValueError(

@@ -27,7 +27,7 @@ class Likelihood(NamedTuple):
 def _normal_after(
     transform: Callable[[Array], Array], log_slope: Callable[[Array], Array]
 ) -> Likelihood:
-    """Normal on a transformed scale. The slope makes it a density of the counts, so that AIC compares."""
+    """Normal on a transformed scale. With the slope it is a density of counts, so AIC compares."""
 
     def score(counts: Array, predicted: Array, used: Array, _: Array) -> Score:
         errors = jnp.where(used, transform(counts) - transform(predicted), 0)

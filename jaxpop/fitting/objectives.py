@@ -60,10 +60,11 @@ class Objective:
         else:
             states, used, penalty = self._shoot(system, hidden, inputs)
         predicted = jnp.where(used, jnp.maximum(states @ inputs.weights.T, _LEAST), 1)
-        columns = (array.reshape(-1, used.shape[2]) for array in (inputs.counts, predicted, used))
-        return Evaluation(
-            LIKELIHOODS[self.likelihood].score(*columns, log_sizes), predicted, used, penalty
-        )  # type: ignore[call-arg]
+        counts, means, mask = (
+            a.reshape(-1, used.shape[2]) for a in (inputs.counts, predicted, used)
+        )
+        score = LIKELIHOODS[self.likelihood].score(counts, means, mask, log_sizes)
+        return Evaluation(score, predicted, used, penalty)
 
     def loss(self, unknowns: Array, inputs: Inputs) -> Array:
         evaluation = self.evaluate(unknowns, inputs)
@@ -79,6 +80,7 @@ class Objective:
 
     def _shoot(self, system: Any, hidden: Array, inputs: Inputs) -> tuple[Array, Array, Array]:
         """Hidden states are in logs, as counted populations are positive."""
+        assert self.segment is not None
         replicates, length, _ = inputs.counts.shape
         starts = hidden.reshape(replicates, -1, self.problem.size)
 

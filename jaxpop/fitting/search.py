@@ -55,9 +55,8 @@ class Search:
             return jax.jacfwd(lambda u: (jax.grad(loss)(u),) * 2, has_aux=True)(unknowns)
 
         self.descend = jax.jit(jax.vmap(descend, (0, None)))
-        self.curvature, self.loss, self.evaluate = map(
-            jax.jit, (curvature, objective.loss, objective.evaluate)
-        )
+        self.curvature, self.loss = jax.jit(curvature), jax.jit(objective.loss)
+        self.evaluate = jax.jit(objective.evaluate)
 
     def optima(self, starts: np.ndarray, inputs: Inputs) -> list[Optimum]:
         """The best first; empty if no start has a finite likelihood."""

@@ -17,8 +17,8 @@ from jaxpop.measures.volumes import ExteriorPowers
 
 
 class Spectrum(NamedTuple):
-    exponents: Array  # descending, natural log per step
-    errors: Array
+    exponents: Any  # descending, natural log per step
+    errors: Any
 
 
 class _Tally(NamedTuple):

@@ -75,4 +75,4 @@ def exact_spectrum(turns: Turn, count: int) -> tuple[Spectrum, np.ndarray]:
             logs[:, -1], clear[:, -1] = np.where(known, last, logs[:, -1]), clear[:, -1] | known
         exponents = logs[:, :count] / turns.period[:, None]
     trusted = (turns.period > 0) & clear[:, :count].all(1) & ~np.isnan(exponents).any(1)
-    return Spectrum(exponents, np.where(np.isfinite(exponents), eps**0.5, 0)), trusted  # type: ignore[arg-type]
+    return Spectrum(exponents, np.where(np.isfinite(exponents), eps**0.5, 0)), trusted

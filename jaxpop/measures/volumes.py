@@ -126,9 +126,12 @@ class ExteriorPowers:
 
     def restart(self, state: Volumes) -> Volumes:
         """Bring back directions that the transient destroyed or let underflow."""
-        trace = rounding(state.sizes)
+        trace = float(jnp.finfo(state.sizes.dtype).tiny) ** 0.4
         pairs = zip(self.read(state)[0].elements, self._generic(state.sizes), strict=True)
-        elements = [jnp.where(jnp.isfinite(v).all(), v, 0) + trace * seed for v, seed in pairs]
+        elements = [
+            jnp.where(jnp.isfinite(v).all() & (v != 0).any(), v + trace * seed, seed)
+            for v, seed in pairs
+        ]
         return self.read(state._replace(elements=elements))[0]
 
     def settle(self, state: Volumes, step: Step, exponents: Array) -> tuple[Array, Array]:

@@ -202,7 +202,7 @@ def stacked(
     figure = plt.figure(figsize=(7.5, 6.4 + 1.9 * bool(portraits)), layout="constrained")
     upper: Any = figure
     if portraits:
-        upper, lower = figure.subfigures(2, height_ratios=(6.4, 1.9))
+        upper, lower = np.ravel(figure.subfigures(2, height_ratios=(6.4, 1.9)))  # type: ignore[arg-type]
     axes = upper.subplots(3, sharex=True, height_ratios=(1, 1, 2.6))
     atlas = atlas.isel(direction=0) if "direction" in atlas.dims else atlas
     maps.dimension(atlas, axes[0]).set_ylabel("dimension")

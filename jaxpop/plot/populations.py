@@ -87,7 +87,7 @@ def _on_axes(ax: Axes, names: list[str]) -> list[str] | None:
 
 
 def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The estimate and its joint region, on a map over two fitted parameters; else for the first two."""
+    """The estimate and its joint region, on a map over two fitted parameters, or alone."""
     require(data, "confidence_region", "jp.fit")
     names = data.parameter.values.tolist()
     if ax is None or not ax.has_data():

@@ -39,8 +39,8 @@ def read_census(
 ) -> xr.DataArray:
     """Counts as (`replicate`, `time`, `stage`), on evenly spaced times with NaN for the gaps.
 
-    The file has a time column (numbers or dates), optionally a replicate column, and either a column
-    of counts per stage or in total, or a stage column beside one of counts.
+    The file has a time column (numbers or dates), optionally a replicate column, and either a
+    column of counts per stage or in total, or a stage column beside one of counts.
 
     Args:
         columns: headers by role, where they are not recognised: `time`, `replicate`, `stage`.
@@ -55,7 +55,8 @@ def read_census(
     if clock is None:
         headers = ", ".join(column.header for column in left)
         raise ValueError(
-            f"{table.name} has no time column among {headers}; name it with columns={{'time': ...}}."
+            f"{table.name} has no time column among {headers}; name it with "
+            f"columns={{'time': ...}}."
         )
     others = [column for column in left if column not in roles.values()]
     counts = [

@@ -55,14 +55,16 @@ def read_columns(table: Sheet) -> list[Column]:
     for row in body:
         if row[0].text.casefold().strip(":") in ("total", "sum", "mean", "average"):
             raise ValueError(
-                f"{table.name}, {row[0].place}: {row[0].text!r} is not an observation; remove the row."
+                f"{table.name}, {row[0].place}: {row[0].text!r} is not an observation; remove "
+                "the row."
             )
     columns = [Column(text, [row[i] for row in body]) for i, text in enumerate(texts)]
     for column in columns[1:]:
         for cell in column.cells if not column.header else ():
             if cell.value != "":
                 raise ValueError(
-                    f"{table.name}, {cell.place}: {cell.text!r} is in a column with no name; name it, or check the separators."
+                    f"{table.name}, {cell.place}: {cell.text!r} is in a column with no name; "
+                    "name it, or check the separators."
                 )
     return [column for column in columns if column.header]  # an unnamed first one numbers the rows
 
@@ -70,7 +72,7 @@ def read_columns(table: Sheet) -> list[Column]:
 def pick(
     columns: list[Column], role: str, patterns: tuple[str, ...], given: Mapping[str, str], name: str
 ) -> Column | None:
-    """The column that the user names for a role, or else the one that its first fitting pattern finds."""
+    """The column that the user names for a role, or else the one that a pattern finds."""
     if role in given:
         named = [column for column in columns if column.header.casefold() == given[role].casefold()]
         if not named:

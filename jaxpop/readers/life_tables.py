@@ -148,7 +148,8 @@ def _survivorship(
     ):
         raise numbers.error(
             column.cells[0],
-            f"starts a falling column {column.header!r}, which may be survival from birth or to the next age",
+            f"starts a falling column {column.header!r}, which may be survival from birth or to "
+            "the next age",
             "name it with columns as survivorship or survival",
         )
     chances = values if role == "survival" else 1 - values

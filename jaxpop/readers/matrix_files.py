@@ -30,8 +30,8 @@ def read_matrix(
     """A projection matrix, as (`to_stage`, `from_stage`): columns are "from" and rows are "to".
 
     Args:
-        source: a CSV, TSV or xlsx file, with or without stage names on either axis; a MATLAB string,
-            `"[0 1;0.5 0.1]"`; or COMPADRE's, `"[0 1 0.5 0.1]"`, which goes row by row.
+        source: a CSV, TSV or xlsx file, with or without stage names on either axis; a MATLAB
+            string, `"[0 1;0.5 0.1]"`; or COMPADRE's, `"[0 1 0.5 0.1]"`, which goes row by row.
         blank: the value of an empty cell, such as 0. By default one is an error.
         decimal: `"."` or `","`, needed only where the file does not show which.
         sheet: needed only if several sheets of a workbook hold numbers.
@@ -46,13 +46,8 @@ def read_matrix(
         table = _from_string(source, "The string")
     else:
         table = read_sheet(source, sheet, encoding)
-        if "[" in table.rows[0][0].text:
-            lines = (" ".join(cell.text for cell in row) for row in table.rows)
-            if _BRACKETED.fullmatch(text := (";" if table.delimiter != ";" else "\n").join(lines)):
-                table = _from_string(
-                    decoded(read_bytes(source), table.name, encoding) if table.delimiter else text,
-                    table.name,
-                )
+        if _BRACKETED.fullmatch(table.text):
+            table = _from_string(table.text, table.name)
     body, to_names, from_names = _locate(table)
     numbers = Numbers(table, [cell for row in body for cell in row], decimal)
     for cell in (cell for row in body for cell in row if is_missing(cell)):
@@ -73,7 +68,8 @@ def read_matrix(
         values = values[[folded[0].index(name) for name in folded[1]]]
     if looks_transposed(values):
         warnings.warn(
-            f"{table.name} looks transposed: reproduction belongs above the diagonal and growth below "
+            f"{table.name} looks transposed: reproduction belongs above the diagonal and growth "
+            "below "
             "it. The growth rate is the same either way, but the stable structure is not.",
             stacklevel=2,
         )

@@ -42,6 +42,7 @@ class Sheet(NamedTuple):
     rows: list[list[Cell]]
     name: str
     delimiter: str = ""
+    text: str = ""
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int = LARGEST_FILE) -> bytes:
@@ -128,7 +129,7 @@ def text_sheet(text: str, name: str) -> Sheet:
         and fit(better := max(choices[:-1], key=fit))[0] >= 0.6 * fit(" ")[0]
     ):
         delimiter = better  # spaces also occur in titles and names
-    return _tidied(split(lines, delimiter), name)._replace(delimiter=delimiter)
+    return _tidied(split(lines, delimiter), name)._replace(delimiter=delimiter, text=text)
 
 
 def _too_many(name: str) -> ValueError:

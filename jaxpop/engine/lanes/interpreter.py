@@ -206,8 +206,8 @@ class _Interpreter:
         if all(map(self._splits, avals)) and (self.hot or _is_cheap_apart(eqn, inputs)):
             if name == "iota":
                 return [np.indices(params["shape"], params["dtype"])[params["dimension"]]]
-            if (results := self.entrywise.evaluate(eqn, inputs)) is not None:
-                return results
+            if (apart := self.entrywise.evaluate(eqn, inputs)) is not None:
+                return apart
         longest = 64 if self.largest_split else 5
         results, native = wholewise.evaluate(eqn, inputs, self.width, longest)
         self.all_native &= native

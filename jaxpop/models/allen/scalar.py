@@ -29,7 +29,7 @@ def beverton_holt() -> Model:
         beverton_holt,
         lambda N, lam, K: lam * N * blocks.beverton_holt((lam - 1) * N / K),
         parameters={
-            "lam": Parameter(np.e, "(1, inf)", "growth factor at low density"),
+            "lam": Parameter(np.exp(1.0).item(), "(1, inf)", "growth factor at low density"),
             "K": Parameter(100.0, POSITIVE, _K),
         },
         source="Allen (1994)",
