@@ -37,18 +37,18 @@ def read_columns(table: Sheet) -> list[Column]:
 
     data = [i for i, row in enumerate(table.rows) if is_data(row)]
     width = sorted(filled(table.rows[i]) for i in data)[len(data) // 2] if data else 0
-    # The header is the last row of words, as wide as the data, before most of the data.
     middle = data[len(data) // 2] if data else 0
     headers = [
-        i
-        for i, row in enumerate(table.rows[:middle])
-        if i not in data and filled(row) >= max(width - 1, 2) and not all(map(is_missing, row[1:]))
+        i for i in range(middle) if i not in data and filled(table.rows[i]) >= max(width - 1, 2)
     ]
     if not headers:
         raise ValueError(f"{table.name} has no row of column names above its numbers; add one.")
-    header = table.rows[headers[-1]]
+    # The first of the widest rows of words; any below it, before the numbers, give units.
+    first = max(headers, key=lambda i: (sum(not is_missing(cell) for cell in table.rows[i]), -i))
+    header = table.rows[first]
     texts = [cell.text for cell in header]
-    first = min(i for i in headers if [cell.text for cell in table.rows[i]] == texts)
+    while not re.search(r"\d", "".join(cell.text for cell in table.rows[first + 1])):
+        first += 1
     body = [
         row for row in table.rows[first + 1 : data[-1] + 1] if [cell.text for cell in row] != texts
     ]

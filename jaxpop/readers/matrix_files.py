@@ -118,6 +118,7 @@ def _locate(table: Sheet) -> tuple[list[list[Cell]], list[str] | None, list[str]
         count = sum(map(is_number, filled))
         return 2 * count >= len(filled) > 0 or (not filled and is_number(row[0]))
 
+    table = _names_first(table)
     found = [i for i, row in enumerate(table.rows) if holds_rates(row)]
     if not found:
         raise ValueError(f"{table.name} holds no matrix of numbers; check the file.")
@@ -143,6 +144,28 @@ def _locate(table: Sheet) -> tuple[list[list[Cell]], list[str] | None, list[str]
         )
     names = [cell.text for cell in header if cell.value != ""]
     return rows, to_names, names[-len(rows) :] if len(rows) <= len(names) <= len(rows) + 1 else None
+
+
+def _names_first(table: Sheet) -> Sheet:
+    """Of the columns that hold only words, the stage names go first, and remarks are dropped."""
+    body = [row for row in table.rows if sum(map(is_number, row)) > 1][1:]
+    columns = range(len(table.rows[0]))
+    worded = [
+        i
+        for i in columns
+        if not any(is_number(row[i]) for row in body)
+        and any(not is_missing(row[i]) for row in body)
+    ]
+    if len(body) < 2 or worded in ([], [0]):
+        return table
+    above = {
+        cell.text.casefold() for row in table.rows[: table.rows.index(body[0]) - 1] for cell in row
+    }
+    names = next(
+        (i for i in worded if all(row[i].text.casefold() in above for row in body)), worded[0]
+    )
+    order = [names, *(i for i in columns if i not in worded)]
+    return table._replace(rows=[[row[i] for i in order] for row in table.rows])
 
 
 def _counts_up(cells: list[Cell]) -> bool:

@@ -8,6 +8,7 @@ import re
 from jaxpop.readers.sheets import Cell, Sheet
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "?"}
+_WIDE_DIGITS = str.maketrans("０１２３４５６７８９．，", "0123456789.,")
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?"
@@ -19,7 +20,7 @@ _FORMS = {
 
 
 def _parsed(text: str, mark: str) -> float | None:
-    text = text.replace("−", "-").removeprefix("'")
+    text = text.translate(_WIDE_DIGITS).replace("−", "-").removeprefix("'")
     digits = text.removesuffix("%").rstrip()
     if not _FORMS[mark].fullmatch(digits):
         return None
