@@ -6,19 +6,26 @@ BIN := $(VENV)/bin
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# s3fs fixes botocore's version. Told to match it, pip need not try every release of moto's boto3.
+$(VENV)/.tools: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[s3-server]' \
+		$$($(BIN)/python -c "from botocore import __version__ as v; print(f'boto3=={v} botocore=={v}')")
 	touch $@
 
 atlas: $(VENV)/.installed
 	$(BIN)/jaxpop atlas two_age r=2:60:1000 v=0.01:0.6:1000 b=0.2 -o atlas.zarr
 
-test: $(VENV)/.installed
+test: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-test-slow: $(VENV)/.installed
+test-slow: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 -m slow
 
-lint: $(VENV)/.installed
+lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

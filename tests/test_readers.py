@@ -58,13 +58,13 @@ def test_a_matrix_however_it_is_saved(saved, delimiter, encoding, newline, comma
         (NAMED.partition("\n")[2], "egg"),
         (NAMED.replace("egg", "0").replace("young", "1").replace("old", "2"), "0"),
         ("to\\from,egg,young,old\nOLD,0,0.375,0.8\negg,0,1.25,40\nyoung,50%,1e-1,0\n", "egg"),
-        ("old,young,,egg,remark\n40,1.25,egg,0,x\n0,0.1,young,0.5,y\n0.8,0.375,old,0,z\n", "old"),
+        ("old,young,,egg,remark\n40,1.25,egg,0,x\n0,0.1,young,0.5,y\n0.8,0.375,old,0,z\n", "egg"),
         ("A = [0 1.25 40; 0.5 0.1 0; 0 0.375 0.8];\n", "stage0"),
     ],
 )
 def test_layouts(saved, text, first):
     matrix = jp.read_matrix(saved(text))
-    assert_array_equal(matrix[::-1, ::-1] if first == "old" else matrix, A)
+    assert_array_equal(matrix, A)
     assert matrix.dims == ("to_stage", "from_stage") and matrix.to_stage[0] == first
 
 

@@ -89,7 +89,7 @@ def execute(
     **misspelt: Any,
 ) -> xr.Dataset:
     for name in misspelt:
-        raise TypeError(f"There is no argument {name!r}; see help() of the function.")
+        raise TypeError(f"There is no argument {name!r}; help() of the function lists them.")
     if client is not None and store is None:
         raise ValueError("Workers write their own results; pass a store that they can all reach.")
     if client is not None and not hasattr(client, "nthreads"):

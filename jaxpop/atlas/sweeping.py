@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.executor import Job, execute
+from jaxpop.atlas.executor import Execution, Job, execute
 from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.inheritance import inheriting, is_serial
 from jaxpop.atlas.layout import REGIME_FLAGS, Layout, Variable
@@ -35,12 +34,7 @@ def sweep(
     max_period: int = 64,
     dtype: Any = "float64",
     seed: int = 0,
-    store: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool = False,
-    tile: int | None = None,
-    threads: int | None = None,
-    client: Any = None,
+    **execution: Unpack[Execution],
 ) -> xr.Dataset:
     """Run the model in every cell of a grid, and say what it does there.
 
@@ -86,15 +80,7 @@ def sweep(
     settings = {"analysis": "sweep", **problem.describe(), **runs.describe()}
     labels = {"state": model.state, "exponent": np.arange(survey.exponents)}
     job = inheriting(Job(runs, Layout(grid, survey_variables(survey), labels, settings)), inherit)
-    return execute(
-        job,
-        store=store,
-        overwrite=overwrite,
-        progress=progress,
-        tile=tile,
-        threads=threads,
-        client=client,
-    )
+    return execute(job, **execution)
 
 
 def survey_variables(survey: Survey) -> dict[str, Variable]:

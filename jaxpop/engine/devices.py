@@ -63,7 +63,7 @@ def tune(
         # Each iteration launches kernels, so they must be wide and cover many steps.
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
         width = 8 if serial else _power_of_two(memory / (256 * entries), 32, 2**17)
-        return Tuning(platform, width, 1, _power_of_two(1024 / entries, 1, 64) if split else 1)
+        return Tuning(platform, width, 1, _power_of_two(512 / entries, 1, 16) if split else 1)
     if serial:
         return Tuning(platform, 4, 1, 1)
     if split and native:  # a group stays in the first-level cache

@@ -14,7 +14,7 @@ import xarray as xr
 
 from jaxpop.matrices.inputs import MATRIX_DIMS
 from jaxpop.readers.numbers import Numbers, is_missing, is_number
-from jaxpop.readers.sheets import LARGEST_FILE, Cell, Sheet, decoded, read_bytes, read_sheet
+from jaxpop.readers.sheets import LARGEST_FILE, Cell, Sheet, read_sheet
 
 _BRACKETED = re.compile(r"\s*(?:\w+\s*=\s*)?\[([^][]*)]\s*;?\s*")
 
@@ -65,7 +65,13 @@ def read_matrix(
             f"{table.name} names a stage twice ({', '.join(names)}); give each its own name."
         )
     if sorted(folded[0]) == sorted(folded[1]):  # the same stages, perhaps in another order
-        values = values[[folded[0].index(name) for name in folded[1]]]
+        by_column = values[[folded[0].index(name) for name in folded[1]]]
+        by_row = values[:, [folded[1].index(name) for name in folded[0]]]
+        # The order of the life cycle is the one in which more stages lead to the next.
+        if np.count_nonzero(np.diag(by_row, -1)) > np.count_nonzero(np.diag(by_column, -1)):
+            values, names = by_row, to_names or names
+        else:
+            values = by_column
     if looks_transposed(values):
         warnings.warn(
             f"{table.name} looks transposed: reproduction belongs above the diagonal and growth "
@@ -123,7 +129,8 @@ def _locate(table: Sheet) -> tuple[list[list[Cell]], list[str] | None, list[str]
     if not found:
         raise ValueError(f"{table.name} holds no matrix of numbers; check the file.")
     rows = table.rows[found[0] : found[-1] + 1]
-    header = table.rows[found[0] - 1] if found[0] else []
+    above = (row for row in table.rows[: found[0]][::-1] if not all(map(is_missing, row[1:])))
+    header = next(above, [])
     named = [i for i, cell in enumerate(header) if cell.value != ""]
     last = max(i for row in rows for i, cell in enumerate(row) if cell.value != "")
     last = max(last, min(named[-1], len(rows))) if len(named) >= len(rows) else last
@@ -156,7 +163,8 @@ def _names_first(table: Sheet) -> Sheet:
         if not any(is_number(row[i]) for row in body)
         and any(not is_missing(row[i]) for row in body)
     ]
-    if len(body) < 2 or worded in ([], [0]):
+    used = [i for i in columns if any(row[i].value != "" for row in body)]
+    if len(body) < 2 or worded in ([], used[:1]):
         return table
     above = {
         cell.text.casefold() for row in table.rows[: table.rows.index(body[0]) - 1] for cell in row
@@ -164,7 +172,7 @@ def _names_first(table: Sheet) -> Sheet:
     names = next(
         (i for i in worded if all(row[i].text.casefold() in above for row in body)), worded[0]
     )
-    order = [names, *(i for i in columns if i not in worded)]
+    order = [names, *(i for i in columns[used[0] :] if i not in worded)]
     return table._replace(rows=[[row[i] for i in order] for row in table.rows])
 
 
