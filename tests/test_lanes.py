@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxpop.engine.devices import precision
 from jaxpop.engine.lanes import over_lanes
+from jaxpop.engine.lanes.exponential import exp
 from jaxpop.engine.loops import repeat
 
 MATRIX = np.array([[0, 1.0, 2], [0.5, 0, 0], [0, 0.25, 0]])
@@ -85,3 +86,11 @@ def test_agrees_with_vmap(program, split):
 def test_blocks_leave_no_step_out(count):
     total = repeat(jnp.asarray(count), lambda i, total: 2 * total + i, jnp.asarray(0), block=4)
     assert total == sum(i * 2 ** (count - 1 - i) for i in range(count))
+
+
+def test_the_exponential_against_numpy():
+    x = np.concatenate(
+        [np.linspace(-708, 709, 100_001), [0, 1e-300, -800, 800, np.nan, np.inf, -np.inf]]
+    )
+    with precision("float64"), np.errstate(over="ignore"):
+        assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=4e-16)

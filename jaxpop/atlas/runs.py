@@ -164,7 +164,12 @@ class Runs:
         values: Values = {}
         if survey.judged:
             evidence = Evidence(cells, orbits, measured["lyapunov"], measured["extent"])
-            values = self._judge(evidence, transient + steps, steps, survey.max_period, early=False)
+            # Cycles cost most to judge and hold up their whole group, so they go together.
+            order = np.argsort(evidence.spectrum.exponents[:, 0] * steps > -3, kind="stable")
+            found = self._judge(
+                take(evidence, order), transient + steps, steps, survey.max_period, early=False
+            )
+            values = take(found, np.argsort(order))
         numbers = {}
         if survey.needs_spectrum:
             numbers = dict(zip(("lyapunov", "lyapunov_error"), measured["lyapunov"], strict=True))

@@ -74,11 +74,12 @@ def find_cycle(
 
 def minimal_period(system: System, x: Array, t: Any, period: Any, tolerance: Array) -> Array:
     """The least divisor of `period` after which the cycle through `x` is back within tolerance."""
+    turns = jnp.asarray(period, x.dtype)  # integer division does not vectorise
 
     def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         y, least = carry
         y = system.advance(y, t + i)
-        back = (jnp.abs(y - x) <= tolerance).all() & (jax.lax.rem(period, i + 1) == 0)
+        back = (jnp.abs(y - x) <= tolerance).all() & (jnp.round(turns / (i + 1)) * (i + 1) == turns)
         return y, jnp.where(back, jnp.minimum(least, i + 1), least)
 
     return repeat(period // 2, step, (x, period))[1]

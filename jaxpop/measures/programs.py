@@ -72,7 +72,7 @@ class Programs:
                 item[1],
                 shared[1][0],
                 shared[1][1],
-                max(tuning.block, 4 if problem.size <= SMALL else 1),
+                tuning.block,
             )
             return orbit, failures(system, orbit), glance(system, orbit, max_period)
 

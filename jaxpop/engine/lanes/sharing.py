@@ -11,8 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
+
+from jaxpop.engine.lanes.entrywise import ELEMENTWISE
+from jaxpop.engine.lanes.exponential import exp
 
 _WORTH_STORING = 8  # operations saved
 _NEVER_COPIED = {"div", "exp", "expm1", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt", "tanh"}
@@ -35,21 +39,26 @@ def with_shared_values(function: Callable[[Any], Any], argument: Any) -> Any:
     values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     values.update(zip(jaxpr.invars, jax.tree.leaves(argument), strict=True))
 
+    equations, same = _without_repeats(jaxpr.eqns)
+
     def variables(atoms: Any) -> set[Any]:
-        return {atom for atom in atoms if not isinstance(atom, Literal)}
+        return {same.get(atom, atom) for atom in atoms if not isinstance(atom, Literal)}
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return atom.val if isinstance(atom, Literal) else values[same.get(atom, atom)]
 
-    users = Counter(var for eqn in jaxpr.eqns for var in variables(eqn.invars))
+    users = Counter(var for eqn in equations for var in variables(eqn.invars))
     users.update(variables(jaxpr.outvars))
     upstream: dict[Any, set[Any]] = {}  # the unstored vectors that each is computed from
-    for eqn in jaxpr.eqns:
-        results = eqn.primitive.bind(*map(read, eqn.invars), **eqn.params)
-        for var, value in zip(
-            eqn.outvars, results if eqn.primitive.multiple_results else [results], strict=True
-        ):
-            if value.ndim == 1 and eqn.primitive.name not in _NEVER_COPIED:
+    for eqn in equations:
+        name, inputs = eqn.primitive.name, list(map(read, eqn.invars))
+        if name == "exp" and np.ndim(inputs[0]) == 1 and inputs[0].dtype == np.float64:
+            values[eqn.outvars[0]] = _stored(exp(inputs[0]))
+            continue
+        results = eqn.primitive.bind(*inputs, **eqn.params)
+        results = results if eqn.primitive.multiple_results else [results]
+        for var, value in zip(eqn.outvars, results, strict=True):
+            if value.ndim == 1 and name not in _NEVER_COPIED:
                 work = {var}.union(*(upstream.get(used, ()) for used in variables(eqn.invars)))
                 if (users[var] - 1) * len(work) >= _WORTH_STORING:
                     value = _stored(value)
@@ -57,3 +66,20 @@ def with_shared_values(function: Callable[[Any], Any], argument: Any) -> Any:
                     upstream[var] = work
             values[var] = value
     return jax.tree.unflatten(jax.tree.structure(result), map(read, jaxpr.outvars))
+
+
+def _without_repeats(equations: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
+    """The first of each set of equal equations, and its result for those of the others."""
+    kept, same, seen = [], {}, {}  # type: ignore[var-annotated]
+    for eqn in equations:
+        if eqn.primitive.name in ELEMENTWISE:
+            inputs = (
+                (np.asarray(a.val).tobytes(), a.aval) if isinstance(a, Literal) else same.get(a, a)
+                for a in eqn.invars
+            )
+            first = seen.setdefault((eqn.primitive, str(eqn.params), *inputs), eqn.outvars[0])
+            if first is not eqn.outvars[0]:
+                same[eqn.outvars[0]] = first
+                continue
+        kept.append(eqn)
+    return kept, same
