@@ -123,7 +123,8 @@ def default_threads() -> int:
     if devices()[0].platform != "cpu":
         return 3 * len(devices())  # so that computing, copying and writing overlap
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    return max(len(cores) if cores else os.cpu_count() or 1, len(devices()))
+    # The extra one packs and writes while the others' kernels run.
+    return max((len(cores) if cores else os.cpu_count() or 1) + 1, len(devices()))
 
 
 def in_threads(task: Callable[[Any], None], items: Iterable[Any], workers: int) -> None:

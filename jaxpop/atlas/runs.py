@@ -48,7 +48,7 @@ class Runs:
         self.programs = Programs(survey, serial=serial)
         self.transient, self.steps = run_length(transient, steps)
         self.early_exit = bool(early_exit)
-        longest = min(8 * self.steps, 2 * 10**9 - self.transient - self.steps)
+        longest = min(4 * self.steps, 2 * 10**9 - self.transient - self.steps)
         self.max_steps = (
             longest
             if max_steps is None
@@ -213,4 +213,13 @@ class Runs:
 
 def _put(results: Values, where: np.ndarray, values: Mapping[str, Any]) -> None:
     for name in results.keys() & values.keys():
-        results[name][where] = values[name]
+        target, value = results[name], np.asarray(values[name], results[name].dtype)
+        if target.ndim > 1:  # as one item per cell, which NumPy scatters several times faster
+            row = np.dtype((np.void, target[0].nbytes))
+            target = target.reshape(len(target), -1).view(row)[:, 0]
+            value = (
+                np.ascontiguousarray(value)
+                .reshape(len(where), target.itemsize // value.itemsize)
+                .view(row)[:, 0]
+            )
+        target[where] = value

@@ -50,7 +50,7 @@ def sweep(
         early_exit: stop a cell once it is confirmed on a stable cycle, whose exact values it then
             gets, or has died out or diverged; and give undecided cells more steps. False runs
             exactly `transient + steps` everywhere.
-        max_steps: the length of an undecided cell's second run; by default 8 times `steps`.
+        max_steps: the length of an undecided cell's second run; by default 4 times `steps`.
         inherit: `"up"`, `"down"` or `"both"`: go along the first axis, starting each value from
             where the last one ended. `"both"` adds a dimension `direction`.
         exponents: how many leading exponents; by default all, or 8 for states of over 32 entries.
@@ -61,7 +61,7 @@ def sweep(
         overwrite: replace what the store holds.
         progress: show a progress bar.
         tile: cells per unit of work and per chunk of a new store. It does not affect the result.
-        threads: host threads; by default one per core. They do not affect the result.
+        threads: host threads; by default one per core, and one more. They do not affect the result.
         client: a Dask client, whose workers then compute the tiles and write them to `store`.
 
     Returns:

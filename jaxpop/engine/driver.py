@@ -48,7 +48,8 @@ class Orbit(NamedTuple):
 
 def start_orbits(x: np.ndarray) -> Orbit:
     """On the host: an orbit from each row."""
-    return Orbit(x, x.min(1), x.max(1))
+    entries = np.ascontiguousarray(x.T)  # NumPy is slow to reduce a short last axis
+    return Orbit(x, entries.min(0), entries.max(0))
 
 
 def settle(system: System, orbit: Orbit, since: Any, until: Any, block: int) -> Orbit:
@@ -70,6 +71,8 @@ def run(
 ) -> tuple[Orbit, dict[str, Any]]:
     """Run one cell from time `since` through `schedule`'s edges: its end, and the measures."""
 
+    watchers = {i: f for i, m in enumerate(measures) if (f := getattr(m, "extremes", None))}
+
     def step_at(orbit: Orbit, t: Array) -> Step:
         return Step(system, orbit.x, t, t - edges[1])
 
@@ -80,9 +83,13 @@ def run(
             orbit, states = carry
             step = step_at(orbit, first + i)
             states = [m.update(state, step) for m, state in zip(measures, states, strict=True)]
-            return orbit.moved_to(step.next), states
+            return orbit._replace(x=step.next) if watchers else orbit.moved_to(step.next), states
 
         orbit, states = repeat(last - first, measure_step, carry, block)
+        for i, extremes in watchers.items():
+            low, high = extremes(states[i])
+            lowest, highest = jnp.minimum(orbit.lowest, low), jnp.maximum(orbit.highest, high)
+            orbit = Orbit(orbit.x, lowest, highest).moved_to(orbit.x)
         step = step_at(orbit, last)
         pairs = zip(measures, states, strict=True)
         return orbit, [_end_segment(m, state, step, index - 1) for m, state in pairs]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -104,6 +105,17 @@ def concatenate(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which XLA's CPU back end reads without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _lanes_second(array: np.ndarray) -> np.ndarray:
+    return array.transpose(0, -1, *range(1, array.ndim - 1))
+
+
 class Kernel:
     """Call it from any thread, with NumPy arrays whose first axis is the cell.
 
@@ -160,8 +172,8 @@ class Kernel:
         groups = -(-count // tuning.width)
 
         def grouped(array: np.ndarray) -> np.ndarray:
-            batch = np.empty((tuning.groups, *array.shape[1:], tuning.width), array.dtype)
-            by_cell, full = np.moveaxis(batch, -1, 1), count // tuning.width
+            batch = _aligned((tuning.groups, *array.shape[1:], tuning.width), array.dtype)
+            by_cell, full = _lanes_second(batch), count // tuning.width
             by_cell[:full] = array[: full * tuning.width].reshape(full, *by_cell.shape[1:])
             if full < groups:  # padded with copies of the last cell, which end when it does
                 by_cell[full] = array[-1]
@@ -169,7 +181,7 @@ class Kernel:
             return batch
 
         def listed(array: jax.Array) -> np.ndarray:
-            by_cell = np.moveaxis(np.asarray(array)[:groups], -1, 1).copy()
+            by_cell = _lanes_second(np.asarray(array)[:groups]).copy()
             return by_cell.reshape(groups * tuning.width, *by_cell.shape[2:])[:count]
 
         executable, uses_lapack = self._executable(tuning).result()

@@ -51,3 +51,5 @@ class SegmentedMeasure(Measure):
     checkpoint: Callable[[Any, Step, Array], Any]
     # (state, step) -> state, between the warm-up and the first measured step
     restart: Callable[[Any, Step], Any]
+    # state -> the segment's least and greatest entries, if it has them; the driver is spared that
+    extremes: Callable[[Any], tuple[Array, Array]] | None = None

@@ -60,6 +60,10 @@ def _finish(state: _Running, step: Step) -> Extent:
     return Extent(state.total / step.count.astype(step.x.dtype), state.lows, state.highs)
 
 
+def _extremes(state: _Running) -> tuple[Array, Array]:
+    return state.low.min(), state.high.max()
+
+
 EXTENT = SegmentedMeasure(
-    "extent", _start, _update, _finish, _checkpoint, restart=lambda state, step: _start(step)
+    "extent", _start, _update, _finish, _checkpoint, lambda state, step: _start(step), _extremes
 )

@@ -64,7 +64,10 @@ def exact_spectrum(turns: Turn, count: int) -> tuple[Spectrum, np.ndarray]:
     """
     size, eps = turns.point.shape[1], np.finfo(turns.point.dtype).eps
     moduli = np.abs(eigenvalues(turns.monodromy))
-    clear = moduli > eps**0.4 * np.abs(turns.monodromy).max((1, 2))[:, None]
+    clear = (
+        moduli
+        > eps**0.4 * np.sqrt(np.einsum("nij,nij->n", turns.monodromy, turns.monodromy))[:, None]
+    )
     with np.errstate(all="ignore"):
         logs = np.log(moduli)
         if count == size:

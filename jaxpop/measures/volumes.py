@@ -22,8 +22,6 @@ from jaxpop.engine.linalg import generic_vectors, rank, rounding
 from jaxpop.engine.loops import repeat
 from jaxpop.engine.system import Step, System
 
-_PROBED_STEPS = 64
-
 
 class Volumes(NamedTuple):
     elements: list[Array]  # one k-volume for each k = 1 .. count, in Plücker coordinates
@@ -141,7 +139,10 @@ class ExteriorPowers:
         if 1 < self.count:
             exponents = jnp.where(index >= rank(step.jacobian), -jnp.inf, exponents)
         if self.count == size:
-            vanishes, cancels = _determinant_losses(step)
+            # Only a stable orbit can be a superstable cycle, which needs a whole turn to show.
+            vanishes, cancels = _determinant_losses(
+                step, jnp.where(exponents[0] * step.count < -1, 64, 16)
+            )
             exponents = jnp.where(vanishes & (index == size - 1), -jnp.inf, exponents)
             doubt = jnp.where(cancels & (index == size - 1), jnp.inf, doubt)
         return exponents, doubt
@@ -173,7 +174,7 @@ def determinant_at(system: System, x: Array, t: Array) -> tuple[Array, Array, Ar
     return volume, (volume < 16 * eps**0.75 * nearby) & ~cancels, cancels
 
 
-def _determinant_losses(step: Step) -> tuple[Array, Array]:
+def _determinant_losses(step: Step, steps: Array) -> tuple[Array, Array]:
     """Whether det J vanishes, and whether it cancels, at any of the next steps."""
 
     def look(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -181,4 +182,4 @@ def _determinant_losses(step: Step) -> tuple[Array, Array]:
         _, vanishes, cancels = determinant_at(step._system, x, step.t + i)
         return step._system.advance(x, step.t + i), vanished | vanishes, cancelled | cancels
 
-    return repeat(_PROBED_STEPS, look, (step.x, jnp.array(False), jnp.array(False)))[1:]
+    return repeat(steps, look, (step.x, jnp.array(False), jnp.array(False)))[1:]
