@@ -204,6 +204,8 @@ def test_the_extinction_probability_of_a_random_walk():
 
 
 def test_the_commands(command):
+    jp.orbit_diagram(models.logistic(), {"r": [3.2, 3.5]}, store="kept.zarr")
+    assert "Wrote kept.png" in command("plot kept.zarr")
     assert "Wrote orbit.png" in command("orbit logistic r=2.8:3.9:30 --portraits 3.2,3.8")
     assert "period 20" in command("basins two_age r=30 juveniles=0.5:16:8 adults=0.5:5:8 --phase")
     assert "Wrote simulation.png" in command("simulate two_age r=26")

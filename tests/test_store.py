@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ import zarr
 import jaxpop as jp
 from jaxpop.atlas import executor
 from jaxpop.atlas.locations import Location
-from tests.helpers import python
+from jaxpop.atlas.store_format import open_store
+from tests.helpers import labels, python
 
 OVER = {"r": np.linspace(2.5, 4.2, 300)}
 OPTIONS = dict(transient=100, steps=200, tile=32)
@@ -165,3 +167,22 @@ def test_a_newer_format_is_refused(path):
     root.write_text(root.read_text().replace('"jaxpop_format": 1', '"jaxpop_format": 99'))
     with pytest.raises(ValueError, match="upgrade jaxpop"):
         run(path)
+
+
+def test_a_store_of_format_1_opens_whole(command):
+    path = Path(__file__).parent / "stores" / "format_1.zarr"
+    kept = open_store(path).load()
+    assert set(kept) == {
+        *"regime period lyapunov lyapunov_error kaplan_yorke mean minimum maximum".split()
+    }
+    assert kept.state.values.tolist() == ["juveniles", "adults"] and kept.v.values.tolist() == [
+        0.1,
+        0.5,
+    ]
+    row = kept.sel(v=0.1, r=[10, 12, 27, 33])  # of Neverova and others' Fig. 2
+    assert labels(row) == ["equilibrium", "quasiperiodic", "periodic", "chaotic"]
+    assert row.period.values.tolist() == [1, 0, 10, 0]
+    np.testing.assert_allclose(row.lyapunov[:, 0], [-0.0528, 0, -0.1060, 0.049], atol=0.01)
+    np.testing.assert_allclose(row["mean"][0], [1.836568685, 2.040631872])
+    assert not any(kept[name].isnull().any() for name in kept)
+    assert "8 of 8 cells" in command(f"info {path}") and "Wrote" in command(f"plot {path} -o a.png")

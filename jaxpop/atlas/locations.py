@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import socket
 import threading
 import time
@@ -81,10 +82,13 @@ class Location:
         """Only that name: fsspec's own `rm` would read `p[1]` as a pattern."""
         path = f"{self.root}/{name}"
         with suppress(FileNotFoundError):
-            for file in self.files.find(path):
-                self.files.rm_file(file)
-            if self.is_local and os.path.isdir(path):
-                self.files.rm(path, recursive=True)
+            if not self.is_local:
+                for file in self.files.find(path):
+                    self.files.rm_file(file)
+            elif os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                os.remove(path)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

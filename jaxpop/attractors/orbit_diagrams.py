@@ -185,7 +185,7 @@ class _Histograms:
         )
 
     def prepare(self) -> Kernel:
-        problem, bins, width = self.problem, self.bins, self.tuning.width
+        problem, bins = self.problem, self.bins
 
         def settle(shared: Any, item: tuple[Cell, Array]) -> Array:
             system = problem.system(shared[0], item[0])
@@ -198,6 +198,7 @@ class _Histograms:
 
         def program(lanes: Any, shared: Any, item: tuple[Cell, Array]) -> Any:
             fixed, (transient, steps), (low, high) = shared
+            width = item[1].shape[-1]
 
             def count(i: Array, carry: Any) -> Any:
                 x, counts, first = carry

@@ -160,20 +160,45 @@ def _draw(
     from jaxpop import plot
 
     axes = list(json.loads(data.attrs["axes"]))
-    if "direction" in data.dims:
+    analysis = data.attrs["analysis"]
+    if "direction" in data.dims and analysis == "sweep":
         data = data.sel(direction=slices.pop("direction", "up"))
     for name, text in slices.items():
         if name not in axes:
             raise unknown("axis", name, axes)
         at = finite_array(f"The slice {name}={text}", typed.value(text))
         data = data.isel({name: int(np.abs(data[name].values - at).argmin())})
-    for name in [name for name in axes if data.sizes.get(name, 1) > 1][2:]:
+    for name in [name for name in axes if data.sizes.get(name, 1) > 1][
+        1 if analysis == "orbit_diagram" else 2 :
+    ]:
         data = data.isel({name: data.sizes[name] // 2})
         print(f"Drawing the slice {name}={data[name].item():g}; `jaxpop plot` takes another.")
-    figure = plot.atlas(data, curves)
+    figure = _figure(analysis, data, curves)
     for ax in figure.axes if observed else ():
         plot.mark(observed, ax)
     save(figure, picture, dpi)
+
+
+def _figure(analysis: str, data: xr.Dataset, curves: Any) -> Any:
+    from jaxpop import plot
+
+    if analysis == "orbit_diagram":
+        return plot.orbit_diagram(data).figure
+    if analysis == "multistability":
+        return plot.multistability(data).figure
+    if analysis == "equilibria":
+        return plot.values(
+            data.spectral_radius.isel(solution=0), cmap="RdBu_r", vmin=0, vmax=2
+        ).figure
+    leading = {
+        "rotation_number",
+        "correlation_dimension",
+        "settling_time",
+        "extinction_probability",
+    }
+    for name in leading & set(data) if analysis != "sweep" else ():
+        return plot.values(data[name]).figure
+    return plot.atlas(data, curves)
 
 
 def info(store: Store) -> None:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxpop.engine.devices import Tuning
 from jaxpop.engine.kernel import Kernel, Program
-from jaxpop.engine.problem import Problem
+
+if TYPE_CHECKING:
+    from jaxpop.engine.problem import Problem
 
 Built = TypeVar("Built")
 

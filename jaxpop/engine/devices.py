@@ -67,9 +67,9 @@ def tune(
     if serial:
         return Tuning(platform, 4, 1, 1)
     if split and native:  # a group stays in the first-level cache
-        return Tuning(
-            platform, 64, _power_of_two(2**11 / entries, 4, 128), 2 if entries <= 16 else 1
-        )
+        if entries <= 16:
+            return Tuning(platform, 128, 64, 2)
+        return Tuning(platform, 64, _power_of_two(2**11 / entries, 4, 64), 1)
     if split:
         return Tuning(platform, _power_of_two(2**13 / entries, 64, 512), 4, 1)
     return Tuning(platform, _power_of_two(2**15 / entries, 8, 256), 1, 1)

@@ -107,7 +107,12 @@ class Problem:
                 tracing.warn_of_float32(what, plain, given)
             if self.model.nonnegative:
                 self._zero_is_undefined = tracing.gives_nan(
-                    plain, self.fixed.params, 0 * self.fixed.x0, 0, jax.random.key(0)
+                    plain,
+                    self.fingerprint,
+                    self.fixed.params,
+                    0 * self.fixed.x0,
+                    0,
+                    jax.random.key(0),
                 )
         patterns = {name: self._nonzero(name) for name in self.fixed.params}
         self._arithmetic = (

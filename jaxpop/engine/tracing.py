@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxpop.engine.compiled import cached
+
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -68,13 +70,17 @@ def fingerprint(traced: Any) -> str:
     return hashlib.sha256(traced.lower().as_text().encode()).hexdigest()[:16]
 
 
-def gives_nan(traced: Any, *arguments: Any) -> bool:
+def gives_nan(traced: Any, digest: str, *arguments: Any) -> bool:
     """Whether the function divides, and returns NaN for these arguments."""
     if not any(
         eqn.primitive.name in ("div", "pow", "log") for eqn in _equations(traced.jaxpr.jaxpr)
     ):
         return False
-    return bool(np.isnan(traced.lower().compile()(*arguments)).any())
+    return bool(
+        np.isnan(
+            cached(("step", digest, *arguments[0]), lambda: traced.lower().compile())(*arguments)
+        ).any()
+    )
 
 
 def warn_of_float32(what: str, traced: Any, given: list[Any]) -> None:

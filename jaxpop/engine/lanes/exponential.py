@@ -1,4 +1,4 @@
-"""A float64 exponential without the division in XLA's, which bounds the speed of Ricker-type maps."""
+"""A float64 exponential without XLA's division, which bounds the speed of Ricker-type maps."""
 
 from __future__ import annotations
 
