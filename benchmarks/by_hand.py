@@ -27,7 +27,7 @@ def bass_top_exponent(
             for i in range(n - 1, 0, -1):
                 x[i] = s * x[i - 1]
             x[0] = rate * eggs
-            if t >= transient:
+            if t >= transient - 128:  # the tangent aligns first, as in jaxpop
                 for i in range(n):
                     change += k[i] * u[i]
                 for i in range(n - 1, 0, -1):
@@ -39,7 +39,8 @@ def bass_top_exponent(
                 shrink = 1 / np.sqrt(square)
                 for i in range(n):
                     u[i] *= shrink
-                total -= np.log(shrink)
+                if t >= transient:
+                    total -= np.log(shrink)
         exponents[cell] = total / steps
     return exponents
 

@@ -36,9 +36,13 @@ def main() -> None:
         rows.append([*row, timing.result.sizes["exponent"]])
     header = ["leading exponent, ns/step", "compile, s", "default measures, ns/step", "compile, s"]
     table(["model", *header, "exponents"], rows)
+    race_bass()
 
+
+def race_bass() -> None:
     bass = jp.models.striped_bass()
-    over = {"L": np.linspace(1, 4, 128), "p": np.linspace(0.1, 0.9, 128)}
+    # At L = 1 the Jacobian is nilpotent, and any finite answer is rounding error.
+    over = {"L": np.linspace(1.5, 4, 128), "p": np.linspace(0.1, 0.9, 128)}
     L, p = (axis.ravel() for axis in np.meshgrid(*over.values(), indexing="ij"))
     timings = race(
         {
@@ -51,5 +55,5 @@ def main() -> None:
         }
     )
     ours, theirs = timings.values()
-    assert np.abs(ours.result - theirs.result).mean() < 0.01
+    assert np.abs(ours.result - theirs.result).mean() < 0.002
     print(f"Striped bass, leading exponent: {theirs.best / ours.best:.2f} times Numba's speed.")

@@ -97,7 +97,8 @@ def test_growth_without_overflow_is_diverged_but_a_slow_recovery_is_not():
     growing = linear_sweep(np.diag([0.5, 1.01]), x0=(1, 1))
     assert labels(growing) == "diverged"
     assert_allclose(growing.lyapunov[0], np.log(1.01))
-    assert labels(logistic(1.005, x0=1e-30)) == ["unresolved"]
+    assert labels(logistic(1.005, x0=1e-30, early_exit=False)) == ["unresolved"]
+    assert labels(logistic(1.005, x0=1e-30)) == ["equilibrium"]
 
 
 def test_landing_on_an_unstable_point():

@@ -60,12 +60,9 @@ class Runs:
         self.extends = (
             self.adaptive and survey.judged and self.max_steps > self.steps and not model._takes_key
         )
-        self.looks: list[int] = []
-        if self.adaptive and survey.needs_spectrum and not (model._takes_time or model._takes_key):
-            last = int(driver.schedule(self.transient, self.steps)[0])
-            self.looks = [t for i in range(15) if 2 * (t := _FIRST_LOOK * 3**i) <= last] + [
-                last
-            ] * (last > 0)
+        driven = model._takes_time or model._takes_key
+        retires = self.adaptive and survey.needs_spectrum and not driven
+        self.looks = _look_times(self.transient, self.steps) if retires else []
 
     def describe(self) -> dict[str, Any]:
         settings = ("transient", "steps", "early_exit", "max_steps")
@@ -76,13 +73,11 @@ class Runs:
 
     def prepare(self) -> None:
         programs = self.programs
-        wanted = {
-            programs.judging: self.survey.judged,
-            programs.measuring: True,
-            programs.settling: self.looks,
-        }
-        for recipe in filter(wanted.get, wanted):  # the slowest to compile goes first
-            programs.kernel(recipe())
+        if self.survey.judged:  # the slowest to compile goes first
+            programs.kernel(programs.judging())
+        programs.kernel(programs.measuring())
+        if self.looks:
+            programs.kernel(programs.settling())
 
     def __call__(self, cells: Cell, starts: np.ndarray | None = None) -> Values:
         orbits = driver.start_orbits(self.problem.starts(cells) if starts is None else starts)
@@ -137,9 +132,7 @@ class Runs:
             chosen = np.flatnonzero((lags >= shortest) & (lags <= longest))
             if not chosen.size:
                 continue
-            chosen = chosen[
-                np.argsort(lags[chosen], kind="stable")
-            ]  # so that a group ends together
+            chosen = chosen[np.argsort(lags[chosen], kind="stable")]  # so groups end together
             seen = take(glances, chosen)
             unknown = np.zeros((len(chosen), self.survey.exponents), self.problem.dtype)
             evidence = Evidence(
@@ -209,6 +202,13 @@ class Runs:
                 part[name][cyclic] = array
             parts.append(verdict._asdict() | part)
         return concatenate(parts)
+
+
+def _look_times(transient: int, steps: int) -> list[int]:
+    """Ever further apart, up to where the tangents start to warm up."""
+    last = int(driver.schedule(transient, steps)[0])
+    earlier = (_FIRST_LOOK * 3**power for power in range(15))
+    return [*(time for time in earlier if 2 * time <= last), last] if last else []
 
 
 def _put(results: Values, where: np.ndarray, values: Mapping[str, Any]) -> None:
