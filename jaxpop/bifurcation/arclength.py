@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import brentq
 
 from jaxpop.bifurcation.family import Family
@@ -142,12 +143,18 @@ class Path:
         Where two paths cross (`singular`) the corrector loses its accuracy, so the point is
         interpolated from four at a safe distance.
         """
-        length = (end.y - start.y) @ (start.tangent * start.weights**2)
-        known = {0.0: start, 1.0: end}
+        chord, known = end.y - start.y, {0.0: start, 1.0: end}
+        slopes = [v.tangent * v.distance(other.y) for v, other in ((start, end), (end, start))]
+        # A guess this close to the path cannot be drawn onto another one that crosses it.
+        guess = CubicHermiteSpline([0, 1], [start.y, end.y], slopes)
+
+        def corrected(share: float) -> Vertex | None:
+            y = self.correct(guess(share), chord * start.weights**2, start.weights)
+            return None if y is None else self.vertex(y, start.tangent)
 
         def at(share: float) -> Vertex:
             if share not in known:
-                tries = (self.step(start, (share + nudge) * length) for nudge in (0, 1e-6, 1e-3))
+                tries = (corrected(share + nudge) for nudge in (0, 1e-6, 1e-3))
                 if (found := next(filter(None, tries), None)) is None:
                     raise Stopped("stalled: a bifurcation could not be located")
                 known[share] = found

@@ -173,9 +173,11 @@ def _events(
         meeting = path.locate(here, there, lambda v: half_period_gap(v) @ gap, singular=True)
         half = branch_path(path.family, path.period // 2, meeting.y, place - path.family.size)
         parent = half.vertex(meeting.y, np.eye(len(meeting.y))[place])
-        sides = [half.step(parent, length) for length in (-1e-5, 1e-5)]
-        if sides[0] and sides[1] and _past_flip(sides[0]) * _past_flip(sides[1]) < 0:
-            parent = half.locate(sides[0], sides[1], _past_flip)  # on this branch it is regular
+        for reach in (1e-5, 1e-3, 1e-2):  # on the shorter cycle's branch the point is regular
+            before, after = half.step(parent, -reach), half.step(parent, reach)
+            if before and after and _past_flip(before) * _past_flip(after) < 0:
+                parent = half.locate(before, after, _past_flip)
+                break
         yield Event("flip", path.period // 2, parent, -1, ends_branch=True)
         return
     turned = here.tangent[place] * there.tangent[place] < 0
