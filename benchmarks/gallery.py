@@ -19,10 +19,12 @@ def main() -> None:
     )
     for ax, name in zip(axes.flat, sorted(CATALOGUE), strict=False):
         model, over, _ = request(name, [])
-        stride = 4 if len(over) == 2 else 1
-        thinned = {key: values[::stride] for key, values in over.items()}
+        side = 60 if len(model.state) <= 5 else 30 if len(model.state) <= 20 else 8
+        count = side if len(over) == 2 else 300
+        thinned = {key: values[:: max(len(values) // count, 1)] for key, values in over.items()}
+        run = {"transient": 1500, "steps": 1000, **suggested_settings(model), "exponents": 1}
         start = time.perf_counter()
-        atlas = jp.sweep(model, thinned, measures=("regime", "period"), **suggested_settings(model))
+        atlas = jp.sweep(model, thinned, measures=("regime", "period"), early_exit=False, **run)
         unresolved = float((atlas.regime == jp.Regime.UNRESOLVED).mean())
         rows.append((name, atlas.regime.size, time.perf_counter() - start, f"{unresolved:.1%}"))
         jp.plot.regimes(atlas, ax, legend=False).set_title(name)

@@ -1,5 +1,6 @@
 import os
 import shlex
+from unittest import mock
 
 os.environ["MPLBACKEND"] = "agg"
 # Test processes share compiled kernels, but keep out of the user's own cache.
@@ -37,3 +38,24 @@ def command(tmp_path, monkeypatch, capsys):
         return f"{printed.out}{printed.err}{ended.value.code or ''}"
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request, monkeypatch):
+    """Most of a test's time is LLVM optimising a kernel that then runs a few cells.
+
+    So the quick tier leaves that out for small models, except the two that it runs at size.
+    """
+    from jaxpop.engine.kernel import CPU_OPTIONS
+    from jaxpop.measures.programs import Programs
+
+    compile_kernel = Programs.kernel
+
+    def kernel(self, recipe):
+        model = self.problem.model
+        plain = model.name not in ("two_age", "logistic") and len(model.state) <= 5
+        with mock.patch.dict(CPU_OPTIONS, {"xla_backend_optimization_level": 0} if plain else {}):
+            return compile_kernel(self, recipe)
+
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(Programs, "kernel", kernel)

@@ -135,6 +135,7 @@ def test_coexisting_attractors_are_found_unprompted(model, params, expected):
     assert set(found.attractor_period.values) == expected and found.attractors == 2
 
 
+@pytest.mark.slow
 def test_an_equilibrium_beside_divergence():
     found = jp.multistability(models.two_age_original(), params={"a": 1.05, "beta": 0})
     assert kinds(found) == [("diverged", 0), ("equilibrium", 1)]

@@ -77,6 +77,7 @@ def test_a_killed_worker(client, expected, tmp_path):
     xr.testing.assert_equal(result, expected)
 
 
+@pytest.mark.slow
 def test_a_killed_client(client, expected, tmp_path):
     line = "atlas logistic r=2.5:4:2400 --measures mean --transient 0 --steps 400000".split()
     arguments = [*line, "-o", tmp_path, "--scheduler", client.scheduler.address]

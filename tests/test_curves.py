@@ -49,11 +49,13 @@ def test_the_generalised_flip_of_two_age():
 @pytest.mark.parametrize(
     ("model", "name", "window", "kind"),
     [
-        (models.newborn_survival(), "m", (1, 200), "neimark_sacker"),
-        (models.subadult_breeding(2), "c", (0.5, 6), "flip"),
+        pytest.param(
+            models.newborn_survival(), "m", (1, 200), "neimark_sacker", marks=pytest.mark.slow
+        ),
+        pytest.param(models.subadult_breeding(2), "c", (0.5, 6), "flip", marks=pytest.mark.slow),
         (models.subadult_breeding(3), "c", (0.5, 6), "neimark_sacker"),
         pytest.param(models.subadult_breeding(4), "c", (0.5, 6), "flip", marks=pytest.mark.slow),
-        (models.surviving_adults(), "m", (1, 200), "flip"),
+        pytest.param(models.surviving_adults(), "m", (1, 200), "flip", marks=pytest.mark.slow),
     ],
     ids=repr,
 )
@@ -67,6 +69,7 @@ def test_closed_form_curves_are_found(model, name, window, kind):
     assert (curve.coefficient < 0).all() and np.isclose(curve[name].max(), window[1])
 
 
+@pytest.mark.slow
 def test_the_curves_of_henon_cycles():
     curves = jp.bifurcation_curves(models.henon(), {"a": (-0.6, 2), "b": (-0.4, 0.4)}, max_period=2)
     for kind, period, formula in [
@@ -105,6 +108,7 @@ def test_a_cusp_and_a_fold_flip():
     assert_allclose(abs(special(curves, "fold_flip", "a", "b")), [[54**-0.5, 0.5]] * 2, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_chenciner_point():
     def step(x, a=0.0, d=0.0):
         z = jnp.exp(1j) * (x[0] + 1j * x[1]) * (1 + a + (d - 0.1) * (x @ x) - (x @ x) ** 2)

@@ -41,6 +41,7 @@ def test_no_solution_is_a_flag():
     close(found.multipliers[1].real, 4 + 2 * 3.2 - 3.2**2)
 
 
+@pytest.mark.slow
 def test_an_allee_threshold_is_found():
     found = jp.equilibria(jp.models.folsomia())
     assert_allclose(found.point.sum("state"), [596.4235256, 41.12590734, 0], atol=1e-6)

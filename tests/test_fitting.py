@@ -82,6 +82,7 @@ def test_likelihoods_against_scipy(likelihood, noise, density):
     close([*found.estimate.values, found.log_likelihood], [*best.x[:2], -best.fun], 4)
 
 
+@pytest.mark.slow
 def test_chaotic_lpa_is_recovered():
     found = jp.fit(lpa, lpa_series(0, sigma=0.02), params={"b": 3, "c_pa": 0.1, "mu_a": 0.5})
     truth = np.array(list(lpa.params.values()))
@@ -108,6 +109,7 @@ def test_multiple_shooting_recovers_a_chaotic_model_from_its_total():
     assert_allclose(found.estimate, [33, 0.1], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_parameters_that_act_only_together_are_not_identifiable():
     model = jp.model(lambda x, a=1.0, b=1.0, K=100.0: ricker(x, r=a * b, K=K), x0=1.0)
     found = jp.fit(model, noisy_ricker_series(0), {"a": (0, 9), "b": (0, 9), "K": None})

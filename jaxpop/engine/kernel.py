@@ -20,6 +20,8 @@ from jaxpop.engine.devices import Tuning, devices, precision
 from jaxpop.engine.disk_cache import persistent
 from jaxpop.engine.lanes import over_lanes
 
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
 _compiler = ThreadPoolExecutor(4, "jaxpop-compile")
 _thread = threading.local()
 # Batched LAPACK waits, on XLA's threads, for those same threads: two calls at once can deadlock.
@@ -79,7 +81,7 @@ def batch_shapes(cells: Any, tuning: Tuning) -> Any:
 
 def trace_program(program: Program, tuning: Tuning, shared: Any, cells: Any) -> jax.stages.Traced:
     """Call this inside `precision`."""
-    options = {"xla_cpu_prefer_vector_width": 512} if tuning.platform == "cpu" else None
+    options = dict(CPU_OPTIONS) if tuning.platform == "cpu" else None
     function = jax.jit(batch_function(program, tuning), compiler_options=options)
     return function.trace(shared, batch_shapes(cells, tuning), np.int32(1))
 

@@ -58,12 +58,6 @@ def fit(
     Returns:
         Along `parameter`: `estimate`, `standard_error`, `interval` and `identifiable`. Also
         `log_likelihood`, `aic`, `converged`, `dispersion`, `observed`, `predicted` and `residuals`.
-
-    Example:
-        >>> import jaxpop as jp
-        >>> counts = jp.simulate(jp.models.ricker(), 30, params={"r": 2.8, "K": 100}, x0=10)
-        >>> jp.fit(jp.models.ricker(), counts).estimate.values.round(4).tolist()
-        [2.8, 100.0]
     """
     problem, bounds = _free_parameters(model, free, params, seed)
     likelihood = str(likelihood).lower().replace("-", "_").replace(" ", "_")

@@ -13,7 +13,6 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [
-        "subadult_breeding k=3",
         "fishery_lumped",
         *(
             pytest.param(line, marks=slow)
@@ -23,6 +22,7 @@ slow = pytest.mark.slow
                 "newborn_survival",
                 "subadult_breeding k=1",
                 "subadult_breeding k=2",
+                "subadult_breeding k=3",
                 "subadult_breeding k=4",
                 "semelparous n=3 d=1",
                 "semelparous n=4 d=2",
