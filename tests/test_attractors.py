@@ -210,3 +210,8 @@ def test_the_commands(command):
     assert "Wrote orbit.png" in command("orbit logistic r=2.8:3.9:30 --portraits 3.2,3.8")
     assert "period 20" in command("basins two_age r=30 juveniles=0.5:16:8 adults=0.5:5:8 --phase")
     assert "Wrote simulation.png" in command("simulate two_age r=26")
+
+
+def test_a_circle_near_a_resonance_is_one_attractor():
+    over = {"r": np.linspace(15, 22, 15), "v": np.linspace(0.15, 0.18, 14)}
+    assert (jp.multistability(models.two_age(), over).attractors == 1).all()

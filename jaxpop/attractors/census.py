@@ -22,7 +22,8 @@ from jaxpop.regimes import Regime
 NO_ATTRACTOR = -1
 SAMPLE_POINTS = 256
 ESCAPES = (Regime.DIVERGED, Regime.INFEASIBLE)
-_APERIODIC = (Regime.QUASIPERIODIC, Regime.CHAOTIC, Regime.HYPERCHAOTIC)
+_CHAOTIC = (Regime.CHAOTIC, Regime.HYPERCHAOTIC)
+_APERIODIC = (Regime.QUASIPERIODIC, *_CHAOTIC)
 _MOST_TRIALS = 200
 
 Values = Mapping[str, np.ndarray]
@@ -57,8 +58,9 @@ class _Cloud:
         spacing = self.tree.query(self.points[:: len(self.points) // 256] / self.unit, 2)[0][:, 1]
         self.reach = max(3 * np.quantile(spacing, 0.98), 1e-4)
 
-    def near(self, points: np.ndarray) -> np.ndarray:
-        return self.tree.query(points / self.unit, distance_upper_bound=self.reach)[0] < np.inf
+    def near(self, points: np.ndarray, least: float = 0) -> np.ndarray:
+        reach = max(self.reach, least)
+        return self.tree.query(points / self.unit, distance_upper_bound=reach)[0] < np.inf
 
 
 @dataclass
@@ -144,6 +146,13 @@ class Census:
             )
             joins = (ends < 0.5 * cloud.unit).all(1)
             joins[joins] = cloud.near(seen["last"][left[joins]])
+            if seen["regime"][first] not in _CHAOTIC:
+                # Near a resonance an orbit bunches on a few short arcs of its circle, so a close
+                # match of range and contraction must stand in for nearness.
+                alike = (ends < 0.15 * cloud.unit).all(1) & ~np.isin(seen["regime"][left], _CHAOTIC)
+                weakest = seen["lyapunov"][:, -1]
+                alike &= np.isclose(weakest[left], weakest[first], rtol=0.25, atol=0.002)
+                joins[alike] |= cloud.near(seen["last"][left[alike]], 0.25)
             joins |= left == first
             self.labels[left[joins]] = label
             left = left[~joins]

@@ -13,6 +13,7 @@ from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import maximum_filter1d
 
 from jaxpop.plot import maps
 from jaxpop.plot.canvas import (
@@ -105,6 +106,10 @@ def orbit_diagram(data: xr.Dataset, ax: Axes | None = None) -> Axes:
             (shares > 0).sum(1, keepdims=True), 1
         )  # each column sets its own scale
         strength = 1 - np.exp(-np.where(even > 0.02, 4, 0.9) * shares / even)
+        # A line one bin thick could fall between two rows of pixels.
+        strength = np.where(
+            even > 0.02, maximum_filter1d(strength, 1 + shares.shape[1] // 250, 1), strength
+        )
         colours *= 1 - strength[..., None] * (1 - np.array(to_rgb(_INKS.get(way, "black"))))
     paint(ax, layer, colours)
     ax.set_ylabel(plain(data.attrs.get("observed", "")))
