@@ -57,5 +57,5 @@ def quick_compilation(request, monkeypatch):
         with mock.patch.dict(CPU_OPTIONS, {"xla_backend_optimization_level": 0} if plain else {}):
             return compile_kernel(self, recipe)
 
-    if not request.node.get_closest_marker("slow"):
+    if not any(map(request.node.get_closest_marker, ["slow", "optimised"])):
         monkeypatch.setattr(Programs, "kernel", kernel)

@@ -95,6 +95,7 @@ def test_exponents_far_apart_sum_to_the_mean_log_determinant():
         assert_allclose(exponents.sum(), lpa_log_determinant(states, c_pa).mean(), rtol=1e-8)
 
 
+@pytest.mark.optimised  # without fused multiply-adds, the minors at c_pa = 0.5 can cancel to zero
 def test_the_second_iterate_has_twice_the_exponents():
     once = jp.models.lpa()
     twice = jp.model(lambda x, c_pa=0.35: once(once(x, c_pa=c_pa), c_pa=c_pa), x0=once.x0)
