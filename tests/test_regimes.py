@@ -29,7 +29,8 @@ def test_the_table_of_neverova_figure_2():
         (35, -0.2648, -0.6985, 0, "periodic", 3),
     ]
     model = jp.models.two_age()
-    result = jp.sweep(model, {"r": [row[0] for row in table]}, transient=10_000, steps=200_000)
+    # At r = 33 the exponents give 1.47, so the sampling error must be well under 0.02.
+    result = jp.sweep(model, {"r": [row[0] for row in table]}, transient=10_000, steps=4_000_000)
     for r, first, second, dimension, regime, period in table:
         cell, chaos = result.sel(r=r), regime == "chaotic"
         assert_allclose(cell.lyapunov, [first, second], atol=0.01 if chaos else 0.001)
