@@ -122,3 +122,11 @@ def test_no_global_setting_changes():
         "jp.sweep(jp.models.logistic(), measures=['mean']); assert before == jax.config.values"
     )
     assert python("-c", script).returncode == 0
+
+
+def test_models_that_differ_only_in_an_array_constant_get_their_own_kernels():
+    def decay(rates):
+        return jp.model(lambda x: rates * x, x0=np.ones(len(rates)))
+
+    for rates in (np.linspace(0.1, 0.9, 40), np.linspace(0.2, 0.8, 40)):
+        np.testing.assert_allclose(jp.simulate(decay(rates), 1).values[1], rates)

@@ -67,7 +67,13 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def fingerprint(traced: Any) -> str:
     """A digest of the arithmetic, constants included; names and comments do not enter."""
-    return hashlib.sha256(traced.lower().as_text().encode()).hexdigest()[:16]
+    digest = hashlib.sha256(traced.lower().as_text().encode())
+    # Newer JAX passes array constants as arguments, so their values are not in the text.
+    for constant in [*traced.jaxpr.consts, *_literals(traced.jaxpr.jaxpr)]:
+        if getattr(constant, "ndim", 0):
+            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            digest.update(np.array(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()[:16]
 
 
 def gives_nan(traced: Any, digest: str, *arguments: Any) -> bool:
