@@ -146,11 +146,11 @@ def _records(objects: dict[str, Any], name: str) -> Iterator[dict[str, Any]]:
 
 def _values(matrix: Any) -> Any:
     try:
-        return np.ma.filled(
-            np.ma.asarray(getattr(matrix, "values", matrix)).astype(float), np.nan
-        ).tolist()
+        entries = np.ma.asarray(getattr(matrix, "values", matrix)).astype(float).filled(np.nan)
     except (TypeError, ValueError):
         return None
+    # R's NA is a signalling NaN, on which arithmetic warns.
+    return np.where(np.isnan(entries), np.nan, entries).tolist()
 
 
 def _dataset(record: dict[str, Any]) -> xr.Dataset:
