@@ -45,7 +45,9 @@ def test_linear_maps_have_the_logs_of_their_eigenvalues(size, seed):
 def test_post_reproductive_classes_give_minus_infinity(size, breeding):
     matrix = np.diag(np.full(size - 1, 0.7), -1)
     matrix[0, :breeding] = np.linspace(0.4, 1.0, breeding)
-    exponents = linear_sweep(matrix, **ALONE).lyapunov.values
+    result = linear_sweep(matrix, **ALONE)
+    exponents = result.lyapunov.values
+    assert (result.lyapunov_error[breeding:] == 0).all()
     moduli = np.abs(np.linalg.eigvals(matrix[:breeding, :breeding]))
     assert_allclose(exponents[:breeding], np.log(np.sort(moduli)[::-1]), atol=1e-3)
     assert (exponents[breeding:] == -np.inf).all()
@@ -66,6 +68,17 @@ def test_an_exponent_below_the_rounding_level(size):
     diagonal = np.array([*np.linspace(0.9, 0.3, size - 1), 1e-40])
     matrix = np.diag(diagonal) + np.diag(np.ones(size - 1), -1)
     assert_allclose(linear_sweep(matrix, **ALONE).lyapunov, np.log(diagonal), atol=1e-6)
+
+
+def test_a_determinant_lost_in_rounding_at_one_step_has_an_infinite_error():
+    def step(x, t, gap=0.25, when=5000.0):
+        return x.sum() / 2, x.sum() / 2 + jnp.where(t == when, gap, 0.25) * x[1]
+
+    over = {"gap": [0.25, 1e-20], "when": [5000, 8000]}  # in the run, and just after its end
+    result = jp.sweep(jp.model(step, x0=(0.0, 0.0)), over, **ALONE).isel(exponent=1)
+    assert np.isinf(result.lyapunov_error).values.tolist() == [[False, False], [True, True]]
+    smaller = np.log(np.linalg.eigvalsh([[0.5, 0.5], [0.5, 0.75]])[0])
+    assert_allclose(result.lyapunov.sel(when=8000), smaller)
 
 
 def test_a_superstable_cycle_loses_one_direction_only():

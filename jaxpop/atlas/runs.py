@@ -6,6 +6,7 @@ number of cells, so nothing recompiles.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -129,10 +130,9 @@ class Runs:
         ended, values = [lost], [{"regime": regime, "steps_run": time}]
         lags = np.where(failed[0] | failed[1], 0, glances.lag)
         for shortest, longest in ((1, 8), (9, self.survey.max_period)):
-            chosen = np.flatnonzero((lags >= shortest) & (lags <= longest))
+            chosen = _by_lag(lags, (lags >= shortest) & (lags <= longest))
             if not chosen.size:
                 continue
-            chosen = chosen[np.argsort(lags[chosen], kind="stable")]  # so groups end together
             seen = take(glances, chosen)
             unknown = np.zeros((len(chosen), self.survey.exponents), self.problem.dtype)
             evidence = Evidence(
@@ -157,12 +157,7 @@ class Runs:
         values: Values = {}
         if survey.judged:
             evidence = Evidence(cells, orbits, measured["lyapunov"], measured["extent"])
-            # Cycles cost most to judge and hold up their whole group, so they go together.
-            order = np.argsort(evidence.spectrum.exponents[:, 0] * steps > -3, kind="stable")
-            found = self._judge(
-                take(evidence, order), transient + steps, steps, survey.max_period, early=False
-            )
-            values = take(found, np.argsort(order))
+            values = self._judge_in_two_passes(evidence, transient + steps, steps)
         numbers = {}
         if survey.needs_spectrum:
             numbers = dict(zip(("lyapunov", "lyapunov_error"), measured["lyapunov"], strict=True))
@@ -181,13 +176,30 @@ class Runs:
         ending = {"last": orbits.x, "steps_run": np.full(len(orbits.x), transient + steps)}
         return orbits, values | numbers | ending | own
 
+    def _judge_in_two_passes(self, evidence: Evidence, end: int, steps: int) -> Values:
+        """One cell's Newton iterations hold up its whole group, so those cells go together."""
+        judge = functools.partial(self._judge, end=end, steps=steps, longest=self.survey.max_period)
+        if len(evidence.orbit.x) <= self.programs.judging().tuning.width:
+            return judge(evidence)
+        values = judge(evidence, solve=False)
+        if (again := _by_lag(values["proposed"], values["proposed"] > 0)).size:
+            _put(values, again, judge(take(evidence, again)))
+        return values
+
     def _judge(
-        self, evidence: Evidence, end: int, steps: int, longest: int, *, early: bool
+        self,
+        evidence: Evidence,
+        end: int,
+        steps: int,
+        longest: int,
+        *,
+        early: bool = False,
+        solve: bool = True,
     ) -> Values:
         """The labels; and a cycle's own values, where `exact`."""
         judge, parts = self.programs.kernel(self.programs.judging()), []
         for verdict, turn in judge.batches(
-            self.programs.judging_times(end, steps, longest, early=early), evidence
+            self.programs.judging_times(end, steps, longest, early=early, solve=solve), evidence
         ):
             cyclic = np.flatnonzero(turn.period * self.adaptive)
             spectrum, trusted = exact_spectrum(take(turn, cyclic), self.survey.exponents)
@@ -209,6 +221,12 @@ def _look_times(transient: int, steps: int) -> list[int]:
     last = int(driver.schedule(transient, steps)[0])
     earlier = (_FIRST_LOOK * 3**power for power in range(15))
     return [*(time for time in earlier if 2 * time <= last), last] if last else []
+
+
+def _by_lag(lags: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The wanted cells, in an order in which those of a group end together."""
+    chosen = np.flatnonzero(wanted)
+    return chosen[np.argsort(lags[chosen].astype(np.int16), kind="stable")]
 
 
 def _put(results: Values, where: np.ndarray, values: Mapping[str, Any]) -> None:

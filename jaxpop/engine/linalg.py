@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpop.engine.lanes import RARELY_RUN
 from jaxpop.engine.loops import repeat
@@ -17,6 +18,16 @@ SMALL = 5  # up to this size, loops over rows are written out
 
 def rounding(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
+
+
+def halved(array: Array) -> tuple[Array, Array]:
+    """`array` divided by a power of two near its norm, and the power: exact, with no log."""
+    limits = jnp.finfo(array.dtype)
+    integer = jnp.int64 if array.dtype == jnp.float64 else jnp.int32
+    bias, shift = integer(limits.maxexp - 1), integer(limits.nmant)
+    power = lax.bitcast_convert_type(jnp.abs(array).sum(), integer) >> shift
+    inverse = lax.bitcast_convert_type((2 * bias - power) << shift, array.dtype)
+    return array * inverse, power - bias
 
 
 def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
@@ -30,7 +41,7 @@ def _over_rows(count: int, body: Any, carry: Any) -> Any:
 
 
 def _take(array: Array, index: Any, axis: int) -> Array:
-    return jax.lax.dynamic_index_in_dim(
+    return lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )
 
@@ -72,9 +83,9 @@ def solve(matrix: Array, right_side: Array) -> Array:
     """The solution of one linear system; not finite if the matrix is singular."""
     if len(right_side) > SMALL:
         return jnp.linalg.solve(matrix, right_side)
-    system, _, log_determinant = _eliminate(jnp.concatenate([matrix, right_side[:, None]], 1))
+    system, pivots, _ = _eliminate(jnp.concatenate([matrix, right_side[:, None]], 1))
     solution = system[:, -1] @ system[:, :-1]  # the left part is now a permutation
-    return jnp.where(log_determinant > -jnp.inf, solution, jnp.nan)
+    return jnp.where(pivots.all(), solution, jnp.nan)
 
 
 def orthonormalise(vectors: Array) -> tuple[Array, Array, Array]:
@@ -110,23 +121,20 @@ def log_spectral_radius(matrix: Array, wanted: Any = True) -> Array:
     verdict on stability needs. General eigensolvers run on the host alone.
     """
 
-    def normalised(matrix: Array) -> tuple[Array, Array]:
-        norm = jnp.abs(matrix).max()
-        return matrix / jnp.where(norm > 0, norm, 1), jnp.log(norm)
-
     def undecided(carry: tuple[Array, Array, Array]) -> Array:
-        _, log_norm, power = carry
-        return wanted & (power < 2.0**36) & (jnp.abs(log_norm) < 2000)
+        _, doublings, power = carry
+        return wanted & (power < 2.0**36) & (jnp.abs(doublings) < 3000)
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, log_norm, power = carry
-        matrix, gained = normalised(matrix @ matrix)
-        return matrix, 2 * log_norm + gained, 2 * power
+        matrix, doublings, power = carry
+        matrix, gained = halved(matrix @ matrix)
+        return matrix, 2 * doublings + gained.astype(power.dtype), 2 * power
 
-    start = (*normalised(matrix), jnp.ones((), matrix.dtype))
+    scaled, doublings = halved(matrix)
+    start = (scaled, doublings.astype(matrix.dtype), jnp.ones((), matrix.dtype))
     with jax.named_scope(RARELY_RUN):
-        _, log_norm, power = jax.lax.while_loop(undecided, square, start)
-    return log_norm / power
+        scaled, doublings, power = lax.while_loop(undecided, square, start)
+    return (math.log(2) * doublings + jnp.log(jnp.abs(scaled).max())) / power
 
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:

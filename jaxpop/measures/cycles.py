@@ -99,17 +99,20 @@ def detect_cycle(
     chaotic: Array,
     pull: Array,
     early: Array,
-) -> tuple[Cycle, Array, Array]:
+    solve: Array,
+) -> tuple[Cycle, Array, Array, Array]:
     """Judge the orbit that reached `x` at time `t` after `steps` measured steps.
 
     `chaotic` marks orbits with a clearly positive exponent: only a very close return, as after a
     chaotic transient, is then worth Newton's method. `pull` is the top exponent's modulus times
     the steps, if the others are clearly negative, and else infinite: an orbit that drifts further
     than that explains is not creeping towards any cycle. `early` marks a short look during the
-    transient, too short to judge a slow approach to anything but zero.
+    transient, too short to judge a slow approach to anything but zero. Without `solve`, Newton's
+    method is left out, and the finding holds only if no period is proposed.
 
     Returns:
-        The finding, the time at which the orbit is at its point, and the scale of the states.
+        The finding, the time at which the orbit is at its point, the scale of the states, and the
+        period that was proposed (or 0).
     """
     eps = rounding(x)
     exact, near, neutral = eps**0.75, eps**0.4, max(1e-8, 100 * eps)
@@ -180,11 +183,11 @@ def detect_cycle(
 
     def undecided(carry: tuple[Array, Cycle]) -> Array:
         turn, cycle = carry
-        return (
-            worth_trying & (turn < jnp.where(early | (pull < jnp.inf), 2, 3)) & (cycle.period == 0)
-        )
+        turns = jnp.where(early | (pull < jnp.inf), 2, 3)
+        return solve & worth_trying & (turn < turns) & (cycle.period == 0)
 
     no, zero = jnp.array(False), jnp.zeros((), int)
     barely_moving = returns.closest * length < 0.15 * spread
     start = Cycle(zero, no, no, barely_moving | on_cycle, no, x)
-    return jax.lax.while_loop(undecided, try_next, (zero, start))[1], t, scale
+    cycle = jax.lax.while_loop(undecided, try_next, (zero, start))[1]
+    return cycle, t, scale, jnp.where(worth_trying, jnp.maximum(returns.best, 1), 0)

@@ -72,5 +72,5 @@ class OrthonormalFrame:
         exponents = jnp.where(destroyed & singular, -jnp.inf, exponents)
         exponents = exponents.at[-1].add(missed)
         shared = (state.losses[:-1] > 0).any()  # the correction may belong to several directions
-        doubt = jnp.where(shared & (state.losses > 0), jnp.abs(missed), 0)
-        return exponents, doubt
+        doubtful = shared & (state.losses > 0) & (exponents > -jnp.inf)
+        return exponents, jnp.where(doubtful, jnp.abs(missed), 0)

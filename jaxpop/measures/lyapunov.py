@@ -64,8 +64,8 @@ def lyapunov(count: int, size: int) -> SegmentedMeasure:
         exponents, doubt = method.settle(tangents, step, tally.growth / tally.steps)
         variance = tally.scatter / jnp.maximum(tally.segments - 1, 1) / tally.steps
         # 1/steps stands for the bounded swing of a tangent's length, which no scatter need show.
-        errors = jnp.sqrt(variance + 1 / tally.steps**2) + doubt
-        return _descending(Spectrum(exponents, jnp.where(exponents == -jnp.inf, 0, errors)))
+        errors = jnp.where(exponents == -jnp.inf, 0, jnp.sqrt(variance + 1 / tally.steps**2))
+        return _descending(Spectrum(exponents, errors + doubt))
 
     return SegmentedMeasure("lyapunov", start, update, finish, checkpoint, restart)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.engine.linalg import SMALL, eigenvalues, generic_vectors
+from jaxpop.engine.linalg import SMALL, eigenvalues, generic_vectors, halved
 from jaxpop.engine.loops import choose, repeat
 from jaxpop.engine.newton import around_cycle
 from jaxpop.engine.system import System
@@ -31,18 +32,22 @@ def one_turn(system: System, x: Array, t: Array, period: Array, scale: Array) ->
     direction = np.abs(generic_vectors(1, len(x), x.dtype)[0])
 
     def visit(i: Array, carry: Any) -> Any:
-        y, total, low, high, top, log_volume = carry
+        y, total, low, high, top, product, doublings = carry
         if len(x) <= SMALL:
             volume, vanishes, cancels = determinant_at(system, y, t + i)
-            log_volume += jnp.where(cancels, jnp.nan, jnp.log(jnp.where(vanishes, 0, volume)))
+            product, gained = halved(
+                product * jnp.where(cancels, jnp.nan, jnp.where(vanishes, 0, volume))
+            )
+            doublings += gained
         top = choose(direction @ ((y - top[0]) * (1 / scale)) > 0, (y, t + i), top)
         extremes = jnp.minimum(low, y), jnp.maximum(high, y)
-        return system.advance(y, t + i), total + y, *extremes, top, log_volume
+        return system.advance(y, t + i), total + y, *extremes, top, product, doublings
 
-    known = jnp.full((), 0 if len(x) <= SMALL else jnp.nan, x.dtype)
-    _, total, low, high, (point, time), log_volume = repeat(
-        period, visit, (x, 0 * x, x, x, (x, t), known)
+    known = jnp.full((), 1 if len(x) <= SMALL else jnp.nan, x.dtype)
+    _, total, low, high, (point, time), product, doublings = repeat(
+        period, visit, (x, 0 * x, x, x, (x, t), known, jnp.zeros((), int))
     )
+    log_volume = jnp.log(product) + math.log(2) * doublings.astype(x.dtype)
     length = jnp.maximum(period, 1)
     monodromy = around_cycle(system, x, t, period, scale)[1]
     return Turn(

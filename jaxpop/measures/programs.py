@@ -67,13 +67,7 @@ class Programs:
 
         def program(shared: Any, item: tuple[Cell, Orbit]) -> Any:
             system = problem.system(shared[0], item[0])
-            orbit = driver.settle(
-                system,
-                item[1],
-                shared[1][0],
-                shared[1][1],
-                tuning.block,
-            )
+            orbit = driver.settle(system, item[1], shared[1][0], shared[1][1], tuning.block)
             return orbit, failures(system, orbit), glance(system, orbit, max_period)
 
         shared = self.settling_times(0, 0)
@@ -104,16 +98,21 @@ class Programs:
             key, Program(program, split), tuning, self.measuring_times(0, 0, 1), self._example()
         )
 
-    def judging_times(self, end: int, steps: int, max_period: int, *, early: bool) -> Any:
-        return self.problem.fixed, self.problem.integers([end, steps, max_period, early])
+    def judging_times(
+        self, end: int, steps: int, max_period: int, *, early: bool, solve: bool
+    ) -> Any:
+        return self.problem.fixed, self.problem.integers([end, steps, max_period, early, solve])
 
     def judging(self) -> Recipe:
         """Evidence -> the verdict, and one turn of the cycle."""
         problem, size, count = self.problem, self.problem.size, self.survey.exponents
 
         def program(shared: Any, seen: Evidence) -> Any:
-            system, (end, steps, longest, early) = problem.system(shared[0], seen.cell), shared[1]
-            options = dict(end=end, steps=steps, max_period=longest, early=early > 0)
+            system = problem.system(shared[0], seen.cell)
+            end, steps, longest, early, solve = shared[1]
+            options = dict(
+                end=end, steps=steps, max_period=longest, early=early > 0, solve=solve > 0
+            )
             return judge(system, seen.orbit, seen.spectrum, seen.extent, **options)
 
         def zeros(*shape: int) -> Any:
@@ -122,5 +121,5 @@ class Programs:
         extent = Extent(zeros(size), zeros(4, size), zeros(4, size))
         example = Evidence(*self._example(), Spectrum(zeros(count), zeros(count)), extent)
         tuning = self._tune(size <= SMALL, size * (size + 6))
-        shared = self.judging_times(0, 1, 1, early=False)
+        shared = self.judging_times(0, 1, 1, early=False, solve=True)
         return Recipe(("judge", count), Program(program, size <= SMALL), tuning, shared, example)

@@ -29,6 +29,7 @@ class Verdict(NamedTuple):
     period: Array
     kaplan_yorke: Array
     undecided: Array  # a longer run may give another label
+    proposed: Array  # a period that calls for Newton's method, or 0
 
 
 def failures(system: System, orbit: Orbit) -> tuple[Array, Array]:
@@ -93,14 +94,16 @@ def judge(
     steps: Array,
     max_period: Array,
     early: Array,
+    solve: Array,
 ) -> tuple[Verdict, Turn]:
     """Label an orbit measured for `steps` up to time `end`, and go once round its cycle, if any.
 
     Every label but `unresolved` needs positive evidence.
     """
     length = steps.astype(orbit.x.dtype)
-    exponents, errors = spectrum
-    positive, negative, zero = _signs(spectrum, length, system.autonomous)
+    exponents = spectrum.exponents
+    errors = jnp.where(exponents == -jnp.inf, 0, spectrum.errors)  # negative, whatever its size
+    positive, negative, zero = _signs(Spectrum(exponents, errors), length, system.autonomous)
 
     sizes = extent.sizes
     growing = (sizes[1:] > 1.5 * sizes[:-1]).all(0).any()
@@ -108,7 +111,7 @@ def judge(
     diverged = overflowed | _grows_at_any_size(system, orbit.x, end, growing & ~overflowed)
     flat = zero[0] & (negative[1] if len(exponents) > 1 else len(orbit.x) == 1)
     pull = jnp.where(flat & (steps >= SHORTEST_RUN), jnp.abs(exponents[0]) * length, jnp.inf)
-    cycle, time, scale = detect_cycle(
+    cycle, time, scale, proposed = detect_cycle(
         system,
         orbit.x,
         end,
@@ -118,6 +121,7 @@ def judge(
         chaotic=positive[0],
         pull=pull,
         early=early,
+        solve=solve,
     )
 
     gone = (sizes[3] == 0).all() & (orbit.x == 0).all()
@@ -165,8 +169,6 @@ def judge(
     undecided |= (regime == Regime.QUASIPERIODIC.value) & (exponents[0] * length < -BOUNDED_SWING)
     if len(exponents) > 1:
         undecided |= (regime == Regime.CHAOTIC.value) & (exponents[1] > -errors[1])
-    period = jnp.where(ended, 0, cycle.period)
-    verdict = Verdict(
-        regime, jnp.where(extinct, 0, period), jnp.where(ended, jnp.nan, dimension), undecided
-    )
+    period, dimension = jnp.where(ended, 0, cycle.period), jnp.where(ended, jnp.nan, dimension)
+    verdict = Verdict(regime, jnp.where(extinct, 0, period), dimension, undecided, proposed)
     return verdict, one_turn(system, cycle.point, time, period, scale)

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpop.engine.linalg import generic_vectors, rank, rounding
+from jaxpop.engine.linalg import generic_vectors, halved, rank, rounding
 from jaxpop.engine.loops import repeat
 from jaxpop.engine.system import Step, System
 
@@ -26,7 +26,7 @@ from jaxpop.engine.system import Step, System
 class Volumes(NamedTuple):
     elements: list[Array]  # one k-volume for each k = 1 .. count, in Plücker coordinates
     doublings: Array  # powers of two divided out of each since the last reading
-    sizes: Array
+    units: list[Array]  # the natural size of each coordinate
 
 
 @functools.cache
@@ -56,16 +56,6 @@ def _pick(matrix: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
     return jnp.concatenate([chosen[:, j : j + 1] for j in columns.tolist()], 1)
 
 
-def _halved(element: Array) -> tuple[Array, Array]:
-    """`element` divided by a power of two near its norm, and the power: exact, with no log."""
-    limits = jnp.finfo(element.dtype)
-    integer = jnp.int64 if element.dtype == jnp.float64 else jnp.int32
-    bias, shift = integer(limits.maxexp - 1), integer(limits.nmant)
-    power = lax.bitcast_convert_type(jnp.abs(element).sum(), integer) >> shift
-    inverse = lax.bitcast_convert_type((2 * bias - power) << shift, element.dtype)
-    return element * inverse, power - bias
-
-
 def _successive(totals: Array) -> Array:
     """Each direction's share, from the growth of 1-volumes, 2-volumes, and so on."""
     before = jnp.concatenate([jnp.zeros(1, totals.dtype), totals[:-1]])
@@ -78,7 +68,6 @@ class ExteriorPowers:
     count: int
 
     def _units(self, sizes: Array) -> list[Array]:
-        """The natural size of each coordinate of each volume."""
         units = [sizes]
         for order in range(2, self.count + 1):
             members = np.array([np.isin(range(len(sizes)), s) for s in _subsets(len(sizes), order)])
@@ -87,19 +76,18 @@ class ExteriorPowers:
             units.append(jnp.exp(jnp.maximum(logs - logs.max(), floor)))
         return units
 
-    def _generic(self, sizes: Array) -> list[Array]:
-        vectors = generic_vectors(self.count, len(sizes), np.float64)
-        return [
-            unit
-            * np.array(
-                [np.linalg.det(vectors[:order, list(s)]) for s in _subsets(len(sizes), order)],
-                sizes.dtype,
-            )
-            for order, unit in enumerate(self._units(sizes), 1)
-        ]
+    def _generic(self, units: list[Array]) -> list[Array]:
+        size = len(units[0])
+        vectors = generic_vectors(self.count, size, np.float64)
+
+        def minors(order: int) -> np.ndarray:
+            return np.linalg.det([vectors[:order, list(s)] for s in _subsets(size, order)])
+
+        return [unit * minors(order).astype(unit.dtype) for order, unit in enumerate(units, 1)]
 
     def start(self, sizes: Array) -> Volumes:
-        return Volumes(self._generic(sizes), jnp.zeros(self.count, int), sizes)
+        units = self._units(sizes)
+        return Volumes(self._generic(units), jnp.zeros(self.count, int), units)
 
     def advance(self, state: Volumes, step: Step) -> Volumes:
         if self.count == 1:
@@ -107,25 +95,25 @@ class ExteriorPowers:
         else:
             powers = _exterior_powers(step.jacobian, self.count)
             images = [power @ v for power, v in zip(powers, state.elements, strict=True)]
-        elements, doublings = zip(*map(_halved, images), strict=True)
-        return Volumes(list(elements), state.doublings + jnp.stack(doublings), state.sizes)
+        elements, doublings = zip(*map(halved, images), strict=True)
+        return Volumes(list(elements), state.doublings + jnp.stack(doublings), state.units)
 
     def read(self, state: Volumes) -> tuple[Volumes, Array]:
         """Log growth of each direction since the last reading."""
         elements, logs = [], []
-        for element, unit in zip(state.elements, self._units(state.sizes), strict=True):
+        for element, unit in zip(state.elements, state.units, strict=True):
             scaled = element / unit
             largest = jnp.abs(scaled).max()
             norm = largest * jnp.sqrt(((scaled / jnp.where(largest > 0, largest, 1)) ** 2).sum())
             elements.append(element / jnp.where(norm > 0, norm, 1))
             logs.append(jnp.log(norm))
-        totals = jnp.stack(logs) + math.log(2) * state.doublings.astype(state.sizes.dtype)
-        return Volumes(elements, 0 * state.doublings, state.sizes), _successive(totals)
+        totals = jnp.stack(logs) + math.log(2) * state.doublings.astype(state.units[0].dtype)
+        return Volumes(elements, 0 * state.doublings, state.units), _successive(totals)
 
     def restart(self, state: Volumes) -> Volumes:
         """Bring back directions that the transient destroyed or let underflow."""
-        trace = float(jnp.finfo(state.sizes.dtype).tiny) ** 0.4
-        pairs = zip(self.read(state)[0].elements, self._generic(state.sizes), strict=True)
+        trace = float(jnp.finfo(state.units[0].dtype).tiny) ** 0.4
+        pairs = zip(self.read(state)[0].elements, self._generic(state.units), strict=True)
         elements = [
             jnp.where(jnp.isfinite(v).all() & (v != 0).any(), v + trace * seed, seed)
             for v, seed in pairs
@@ -135,17 +123,18 @@ class ExteriorPowers:
     def settle(self, state: Volumes, step: Step, exponents: Array) -> tuple[Array, Array]:
         """The exponents with directions lost in rounding put right, and the doubt in each."""
         size, index = len(step.x), np.arange(self.count)
-        doubt = jnp.zeros_like(exponents)
-        if 1 < self.count:
-            exponents = jnp.where(index >= rank(step.jacobian), -jnp.inf, exponents)
-        if self.count == size:
-            # Only a stable orbit can be a superstable cycle, which needs a whole turn to show.
-            vanishes, cancels = _determinant_losses(
-                step, jnp.where(exponents[0] * step.count < -1, 64, 16)
-            )
-            exponents = jnp.where(vanishes & (index == size - 1), -jnp.inf, exponents)
-            doubt = jnp.where(cancels & (index == size - 1), jnp.inf, doubt)
-        return exponents, doubt
+        if self.count == 1 < size:
+            return exponents, jnp.zeros_like(exponents)
+        # Only a stable orbit can be a superstable cycle, which needs a whole turn to show.
+        seen = _determinant_losses(step, jnp.where(exponents[0] * step.count < -1, 64, 16))
+        lost = (seen.vanishes | seen.always_cancels) & (index == size - 1)
+        singular = seen.vanishes | seen.always_cancels | seen.is_zero
+        if size > 2:
+            lost |= singular & (index >= rank(step.jacobian))
+        exponents = jnp.where(lost, -jnp.inf, exponents)
+        # Unless the Jacobian is seen to be singular, -inf may come from one step's rounding.
+        doubtful = jnp.where(exponents == -jnp.inf, ~singular, seen.cancels & (index == size - 1))
+        return exponents, jnp.where(doubtful, jnp.inf, 0)
 
 
 def _determinant(matrix: Array, sign: int = -1) -> Array:
@@ -174,12 +163,25 @@ def determinant_at(system: System, x: Array, t: Array) -> tuple[Array, Array, Ar
     return volume, (volume < 16 * eps**0.75 * nearby) & ~cancels, cancels
 
 
-def _determinant_losses(step: Step, steps: Array) -> tuple[Array, Array]:
-    """Whether det J vanishes, and whether it cancels, at any of the next steps."""
+class _Losses(NamedTuple):
+    """What becomes of det J at some of the next steps, or at all of them."""
 
-    def look(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, vanished, cancelled = carry
-        _, vanishes, cancels = determinant_at(step._system, x, step.t + i)
-        return step._system.advance(x, step.t + i), vanished | vanishes, cancelled | cancels
+    is_zero: Array
+    vanishes: Array
+    cancels: Array
+    always_cancels: Array
 
-    return repeat(steps, look, (step.x, jnp.array(False), jnp.array(False)))[1:]
+
+def _determinant_losses(step: Step, steps: Array) -> _Losses:
+    def look(i: Array, carry: tuple[Array, _Losses]) -> tuple[Array, _Losses]:
+        x, seen = carry
+        volume, vanishes, cancels = determinant_at(step._system, x, step.t + i)
+        return step._system.advance(x, step.t + i), _Losses(
+            seen.is_zero | ((volume == 0) & ~cancels),
+            seen.vanishes | vanishes,
+            seen.cancels | cancels,
+            seen.always_cancels & cancels,
+        )
+
+    no = jnp.array(False)
+    return repeat(steps, look, (step.x, _Losses(no, no, no, ~no)))[1]

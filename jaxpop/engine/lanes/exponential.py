@@ -2,25 +2,42 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 # ln 2 in two parts, the first with trailing zeros so that its multiples are exact.
 _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
-_DEGREE = 13  # the series' remainder is then below 1e-17
+
+
+def _coefficients() -> list[float]:
+    """Of (e^r - 1 - r) / r² for |r| up to ln 2 / 2; ten of them leave an error of 1e-17 in e^r."""
+    taylor = [1 / math.factorial(power) for power in range(2, 18)]
+    # Only the tail is economised, so that the leading terms keep all their digits.
+    tail = Polynomial([0] * 10 + taylor[10:]).convert([-0.3466, 0.3466], Chebyshev)
+    return (Polynomial(taylor[:10]) + tail.truncate(10).convert(kind=Polynomial)).coef.tolist()
+
+
+_COEFFICIENTS = _coefficients()
 
 
 def exp(x: Array) -> Array:
     """Good to an ulp or so. It is 0 below 2e-308, as XLA's is, and infinite above 1.2e308."""
-    x = jnp.where(x > 710, 710, jnp.where(x < -709, -709, x))
+    x = jnp.where(x < -709, -709, x)
+    x = jnp.where(x > 710, 710, x)
     doublings = jnp.floor(x * (1 / math.log(2)) + 0.5)
     rest = x - doublings * _LN2_HIGH - doublings * _LN2_LOW
-    series = 1 / math.factorial(_DEGREE) * rest
-    for power in range(_DEGREE - 1, 0, -1):
-        series = (series + 1 / math.factorial(power)) * rest
+    square = rest * rest
+    # Two short chains of multiplications overlap in the processor, where one long one would wait.
+    odd, even = (
+        functools.reduce(lambda total, term: total * square + term, _COEFFICIENTS[last::-2])
+        for last in (9, 8)
+    )
+    series = (odd * rest + even) * square + rest
     # Adding 2^52 leaves the biased exponent in the lowest bits.
     bits = lax.bitcast_convert_type(doublings + (2.0**52 + 1023), jnp.int64) << 52
     return (series + 1) * lax.bitcast_convert_type(bits, jnp.float64)

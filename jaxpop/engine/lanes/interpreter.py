@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxpop.engine.lanes import wholewise
 from jaxpop.engine.lanes.entrywise import INDEXED_MOVES, MOVES, Entrywise, TooManyOperations
 from jaxpop.engine.lanes.native import native_call
+from jaxpop.engine.lanes.repeats import Repeats
 from jaxpop.engine.lanes.sharing import with_shared_values
 from jaxpop.engine.lanes.values import (
     Split,
@@ -147,6 +148,7 @@ class _Interpreter:
         self.width = width
         self.largest_split = largest_split
         self.entrywise = Entrywise(budget)
+        self.repeats = Repeats()
         self.all_native = True
         self.hot = False  # inside an innermost loop
 
@@ -203,8 +205,12 @@ class _Interpreter:
             results = self._loop(eqn, inputs)
             self.hot = outside
             return results
+        return self.repeats.once(eqn, inputs, self.hot, lambda: self._primitive(eqn, inputs))
+
+    def _primitive(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        params, avals = eqn.params, (var.aval for var in (*eqn.invars, *eqn.outvars))
         if all(map(self._splits, avals)) and (self.hot or _is_cheap_apart(eqn, inputs)):
-            if name == "iota":
+            if eqn.primitive.name == "iota":
                 return [np.indices(params["shape"], params["dtype"])[params["dimension"]]]
             if (apart := self.entrywise.evaluate(eqn, inputs)) is not None:
                 return apart
@@ -238,10 +244,12 @@ class _Interpreter:
                 for item, aval, flag in zip(carry, avals, flags, strict=True)
             ]
 
+        @self.repeats.inner_trace()
         def running(carry: list[Any]) -> jax.Array:
             (answer,) = self.run(test, [*test_inputs, *unpack(carry)])
             return per_cell(answer, self.width) if ragged else jnp.asarray(joined(answer, 0))
 
+        @self.repeats.inner_trace()
         def advance(carry: list[Any]) -> list[Any]:
             moved = pack(self.run(body, [*body_inputs, *unpack(carry)], invariants))
             if not ragged:
