@@ -41,7 +41,7 @@ class Program(NamedTuple):
 
 
 def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
-    """`function(shared, cells, groups)`, with arrays over cells shaped (group, ..., lane).
+    """`function(shared, cells, groups)`, with arrays over cells shaped (group, lane, ...).
 
     Only the first `groups` groups are computed, so a short batch needs no second compilation.
     """
@@ -51,15 +51,21 @@ def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
 
     @jax.jit
     def run_group(shared: Any, cells: Any, index: Any) -> Any:
-        group = take(cells, index)
+        group = jax.tree.map(lambda array: jnp.moveaxis(array[index], 0, -1), cells)
         if program.by_group:
-            return program.function(lanes, shared, group)
-        return lanes(program.function, shared, group)
+            results = program.function(lanes, shared, group)
+        else:
+            results = lanes(program.function, shared, group)
+        return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
 
     def run_batch(shared: Any, cells: Any, groups: Any) -> Any:
         def fill(index: Any, results: Any) -> Any:
             group = run_group(shared, cells, index)
-            return jax.tree.map(lambda batch, one: batch.at[index].set(one), results, group)
+            return jax.tree.map(
+                lambda batch, one: jax.lax.dynamic_update_index_in_dim(batch, one, index, 0),
+                results,
+                group,
+            )
 
         first = jnp.zeros_like(groups)
         if tuning.groups == 1:
@@ -75,7 +81,7 @@ def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
 
 def batch_shapes(cells: Any, tuning: Tuning) -> Any:
     return jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((tuning.groups, *a.shape[1:], tuning.width), a.dtype), cells
+        lambda a: jax.ShapeDtypeStruct((tuning.groups, tuning.width, *a.shape[1:]), a.dtype), cells
     )
 
 
@@ -112,10 +118,6 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def _lanes_second(array: np.ndarray) -> np.ndarray:
-    return array.transpose(0, -1, *range(1, array.ndim - 1))
 
 
 class Kernel:
@@ -174,17 +176,13 @@ class Kernel:
         groups = -(-count // tuning.width)
 
         def grouped(array: np.ndarray) -> np.ndarray:
-            batch = _aligned((tuning.groups, *array.shape[1:], tuning.width), array.dtype)
-            by_cell, full = _lanes_second(batch), count // tuning.width
-            by_cell[:full] = array[: full * tuning.width].reshape(full, *by_cell.shape[1:])
-            if full < groups:  # padded with copies of the last cell, which end when it does
-                by_cell[full] = array[-1]
-                by_cell[full, : count - full * tuning.width] = array[full * tuning.width :]
-            return batch
+            batch = _aligned((tuning.batch, *array.shape[1:]), array.dtype)
+            batch[:count] = array
+            batch[count : groups * tuning.width] = array[-1]  # copies end when their original does
+            return batch.reshape(tuning.groups, tuning.width, *array.shape[1:])
 
         def listed(array: jax.Array) -> np.ndarray:
-            by_cell = _lanes_second(np.asarray(array)[:groups]).copy()
-            return by_cell.reshape(groups * tuning.width, *by_cell.shape[2:])[:count]
+            return np.asarray(array).reshape(tuning.batch, *array.shape[2:])[:count].copy()
 
         executable, uses_lapack = self._executable(tuning).result()
         with precision(self.dtype), _lapack_lock if uses_lapack else nullcontext():

@@ -139,20 +139,26 @@ def log_spectral_radius(matrix: Array, wanted: Any = True) -> Array:
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """On the host: each matrix's eigenvalues by falling modulus, NaN if it is not finite."""
-    finite = np.isfinite(matrices).all((-1, -2))
-    safe = np.where(finite[..., None, None], matrices, 0).astype(np.float64)
-    if (
-        matrices.shape[-1] == 2 and matrices.ndim > 2
-    ):  # a call to LAPACK costs more than the formula
-        a, b, c, d = (safe[..., i, j] for i in (0, 1) for j in (0, 1))
-        with np.errstate(all="ignore"):
-            root = np.sqrt(((a - d) ** 2 + 4 * b * c).astype(complex))
-            first = (a + d + np.where(a + d < 0, -root, root)) / 2
-            second = np.where(
-                first.imag != 0, first.conj(), (a * d - b * c) / np.where(first == 0, 1, first)
-            )
-        values = np.stack([first, second], -1)
+    finite = np.einsum("...ij->...", np.isfinite(matrices), dtype=int) == matrices.shape[-1] ** 2
+    safe = np.array(matrices, np.float64)
+    safe[~finite] = 0
+    if matrices.shape[-1] == 2 and matrices.ndim > 2:
+        values = _eigenvalue_pairs(*(safe[..., i, j] for i in (0, 1) for j in (0, 1)))
     else:
         values = np.linalg.eigvals(safe).astype(complex)
         values = np.take_along_axis(values, np.argsort(-np.abs(values), -1, kind="stable"), -1)
-    return np.where(finite[..., None], values, np.nan)
+    values[~finite] = np.nan
+    return values
+
+
+def _eigenvalue_pairs(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """Of many 2 x 2 matrices, for which a call to LAPACK costs more than the formula."""
+    values = np.empty((*a.shape, 2), complex)
+    with np.errstate(all="ignore"):
+        middle, square = (a + d) / 2, (a - d) ** 2 / 4 + b * c
+        first = middle + np.copysign(np.sqrt(np.maximum(square, 0)), middle)
+        second = np.where(square < 0, middle, (a * d - b * c) / np.where(first == 0, 1, first))
+        swing = np.sqrt(np.maximum(-square, 0))
+    values.real[..., 0], values.real[..., 1] = first, second
+    values.imag[..., 0], values.imag[..., 1] = swing, 0 - swing
+    return values

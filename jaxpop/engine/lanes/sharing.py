@@ -15,7 +15,6 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 
-from jaxpop.engine.lanes.entrywise import ELEMENTWISE
 from jaxpop.engine.lanes.exponential import exp
 
 _WORTH_STORING = 8  # operations saved
@@ -39,18 +38,16 @@ def with_shared_values(function: Callable[[Any], Any], argument: Any) -> Any:
     values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     values.update(zip(jaxpr.invars, jax.tree.leaves(argument), strict=True))
 
-    equations, same = _without_repeats(jaxpr.eqns)
-
     def variables(atoms: Any) -> set[Any]:
-        return {same.get(atom, atom) for atom in atoms if not isinstance(atom, Literal)}
+        return {atom for atom in atoms if not isinstance(atom, Literal)}
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[same.get(atom, atom)]
+        return atom.val if isinstance(atom, Literal) else values[atom]
 
-    users = Counter(var for eqn in equations for var in variables(eqn.invars))
+    users = Counter(var for eqn in jaxpr.eqns for var in variables(eqn.invars))
     users.update(variables(jaxpr.outvars))
     upstream: dict[Any, set[Any]] = {}  # the unstored vectors that each is computed from
-    for eqn in equations:
+    for eqn in jaxpr.eqns:
         name, inputs = eqn.primitive.name, list(map(read, eqn.invars))
         if name == "exp" and np.ndim(inputs[0]) == 1 and inputs[0].dtype == np.float64:
             values[eqn.outvars[0]] = _stored(exp(inputs[0]))
@@ -66,20 +63,3 @@ def with_shared_values(function: Callable[[Any], Any], argument: Any) -> Any:
                     upstream[var] = work
             values[var] = value
     return jax.tree.unflatten(jax.tree.structure(result), map(read, jaxpr.outvars))
-
-
-def _without_repeats(equations: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
-    """The first of each set of equal equations, and its result for those of the others."""
-    kept, same, seen = [], {}, {}  # type: ignore[var-annotated]
-    for eqn in equations:
-        if eqn.primitive.name in ELEMENTWISE:
-            inputs = (
-                (np.asarray(a.val).tobytes(), a.aval) if isinstance(a, Literal) else same.get(a, a)
-                for a in eqn.invars
-            )
-            first = seen.setdefault((eqn.primitive, str(eqn.params), *inputs), eqn.outvars[0])
-            if first is not eqn.outvars[0]:
-                same[eqn.outvars[0]] = first
-                continue
-        kept.append(eqn)
-    return kept, same
