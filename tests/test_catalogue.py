@@ -34,8 +34,10 @@ def test_an_entry_sweeps_from_the_command_line(name, command):
     axes = " ".join(f"'{key}={values[0]}:{values[-1]}:3'" for key, values in over.items())
     command(f"atlas {name} {axes} --transient 0 --steps 5")
     corner = xr.open_zarr("atlas.zarr").isel(dict.fromkeys(over, 0))
-    orbit = jp.simulate(model, 4, params={key: values[0] for key, values in over.items()})
-    assert_allclose(corner["mean"], orbit.mean("time"), rtol=1e-9)
+    orbit = jp.simulate(model, 5, params={key: values[0] for key, values in over.items()})
+    infeasible = bool(model.nonnegative and (orbit < 0).any())  # as in Li's model
+    assert (corner.regime == jp.Regime.INFEASIBLE) == infeasible
+    assert_allclose(corner["mean"], np.nan if infeasible else orbit[:5].mean("time"), rtol=1e-9)
 
 
 def test_structure_is_set_on_the_command_line(command):

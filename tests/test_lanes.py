@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from jaxpop.engine.devices import precision
 from jaxpop.engine.lanes import over_lanes
 from jaxpop.engine.lanes.exponential import exp
+from jaxpop.engine.linalg import orthonormalise
 from jaxpop.engine.loops import repeat
 
 MATRIX = np.array([[0, 1.0, 2], [0.5, 0, 0], [0, 0.25, 0]])
@@ -52,11 +53,17 @@ def derivative(p, x):
     return jax.jacfwd(lambda x: functions(p, products(p, x) / 20))(x)
 
 
+def repeats(p, x):
+    """The same equations in two loops and after them, and a shared sum."""
+    once = repeat((3 * x[0]).astype(int), lambda i, y: y * jnp.sin(x), x)
+    return repeat((3 * x[1]).astype(int), lambda i, y: y + jnp.sin(x), once) * jnp.sin(x) * (p @ p)
+
+
 def ignores_its_arguments(p, x):
     return repeat(5, lambda i, y: y + 1.0, x)[:1] * 0 + 2
 
 
-@pytest.mark.parametrize("split", [True, False])
+@pytest.mark.parametrize("form", ["split", "written out", "whole"])
 @pytest.mark.parametrize(
     "program",
     [
@@ -68,16 +75,16 @@ def ignores_its_arguments(p, x):
         library,
         blocks,
         derivative,
+        repeats,
         ignores_its_arguments,
     ],
 )
-def test_agrees_with_vmap(program, split):
+def test_agrees_with_vmap(program, form):
+    options = dict(split=form == "split", written_out=form == "written out", native=True)
     rng = np.random.default_rng(0)
     shared, cells = rng.uniform(0.5, 1.5, 3), rng.uniform(0.1, 1, (3, 16))
     with precision("float64"):
-        result = jax.jit(lambda p, x: over_lanes(program, p, x, split=split, native=True))(
-            shared, cells
-        )
+        result = jax.jit(lambda p, x: over_lanes(program, p, x, **options))(shared, cells)
         expected = jax.jit(jax.vmap(program, (None, -1), -1))(shared, cells)
     assert_allclose(result, expected, rtol=1e-12)
 
@@ -88,9 +95,30 @@ def test_blocks_leave_no_step_out(count):
     assert total == sum(i * 2 ** (count - 1 - i) for i in range(count))
 
 
+def test_the_step_is_computed_once_for_all_measures():
+    def program(p, x):
+        def step(x):
+            return x * jnp.exp(-p[0] * x[0])
+
+        return repeat(5, lambda i, x: step(x) + jax.jvp(step, (x,), (x,))[1], x)
+
+    run = jax.make_jaxpr(lambda p, x: over_lanes(program, p, x, split=True, native=False))
+    assert str(run(np.ones(1), np.ones((2, 8)))).count("= exp") == 1
+
+
 def test_the_exponential_against_numpy():
     x = np.concatenate(
         [np.linspace(-708, 709, 100_001), [0, 1e-300, -800, 800, np.nan, np.inf, -np.inf]]
     )
     with precision("float64"), np.errstate(over="ignore"):
         assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=4e-16)
+
+
+@pytest.mark.parametrize("pairwise", [True, False])
+def test_gram_schmidt_against_lapack(pairwise):
+    rows = np.random.default_rng(0).normal(size=(7, 9))
+    q, r = np.linalg.qr(rows.T)
+    with precision("float64"):
+        units, lengths, _ = jax.jit(lambda rows: orthonormalise(rows, pairwise=pairwise))(rows)
+    assert_allclose(lengths, np.abs(np.diag(r)), rtol=1e-12)
+    assert_allclose(units, (q * np.sign(np.diag(r))).T, atol=1e-12)

@@ -48,6 +48,7 @@ def tune(
     entries: int,
     native: bool = True,
     serial: bool = False,
+    written_out: bool = False,
     platform: str | None = None,
 ) -> Tuning:
     """The layout for cells that each keep about `entries` numbers live.
@@ -56,6 +57,7 @@ def tune(
         native: false if the step has operations, such as random draws, that XLA's CPU back end
             dispatches one by one.
         serial: cells come a few at a time, each waiting for the last.
+        written_out: as for `over_lanes`.
     """
     device = devices()[0]
     platform = platform or device.platform
@@ -66,6 +68,8 @@ def tune(
         return Tuning(platform, width, 1, _power_of_two(512 / entries, 1, 16) if split else 1)
     if serial:
         return Tuning(platform, 4, 1, 1)
+    if written_out:  # LLVM unrolls a shorter loop over the cells, and then does not vectorise it
+        return Tuning(platform, 96, 1, 1)
     if split and native:  # a group stays in the first-level cache
         if entries <= 16:
             return Tuning(platform, 128, 64, 2)

@@ -29,7 +29,7 @@ _lapack_lock = threading.Lock()
 
 
 class Program(NamedTuple):
-    """`function(shared, cell)`; `split` is for small states.
+    """`function(shared, cell)`; `split` and `written_out` are those of `over_lanes`.
 
     If `by_group`, it is instead `function(lanes, shared, cells)` on a group whose last axis is the
     cell, and applies one-cell functions itself, as `lanes(function, shared, cells)`.
@@ -38,6 +38,7 @@ class Program(NamedTuple):
     function: Callable[..., Any]
     split: bool
     by_group: bool = False
+    written_out: bool = False
 
 
 def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
@@ -47,7 +48,13 @@ def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
     """
     on_cpu = tuning.platform == "cpu"
     native = on_cpu and os.environ.get("JAXPOP_NATIVE_LOOPS") != "0"
-    lanes = functools.partial(over_lanes, split=program.split, native=native, block=tuning.block)
+    lanes = functools.partial(
+        over_lanes,
+        split=program.split,
+        written_out=program.written_out,
+        native=native,
+        block=tuning.block,
+    )
 
     @jax.jit
     def run_group(shared: Any, cells: Any, index: Any) -> Any:

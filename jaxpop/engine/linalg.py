@@ -88,29 +88,37 @@ def solve(matrix: Array, right_side: Array) -> Array:
     return jnp.where(pivots.all(), solution, jnp.nan)
 
 
-def orthonormalise(vectors: Array) -> tuple[Array, Array, Array]:
+def orthonormalise(vectors: Array, *, pairwise: bool) -> tuple[Array, Array, Array]:
     """Modified Gram-Schmidt on rows: new rows, their lengths, and which were lost in rounding.
 
-    A lost row is replaced by a generic one, and its length by the rounding level.
+    A lost row is replaced by a generic one, and its length by the rounding level. `pairwise` takes
+    two rows at a time, which is less arithmetic in many more operations.
     """
     count, size = vectors.shape
     rows = jnp.arange(count)
     magnitude = jnp.abs(vectors).max()
-    vectors = vectors / jnp.where(magnitude > 0, magnitude, 1)  # keeps squares in range
+    vectors = vectors * (1 / jnp.where(magnitude > 0, magnitude, 1))  # keeps squares in range
     floor = 64 * rounding(vectors)
     spare = jnp.asarray(generic_vectors(count, size, vectors.dtype))
 
-    def project_out(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def finish_row(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         vectors, lengths = carry
-        row = _take(vectors, j, 0)
+
+        def less_earlier(i: Any, row: Array) -> Array:
+            earlier = _take(vectors, i, 0)
+            return row - (row * earlier).sum() * earlier
+
+        row = repeat(j if pairwise else 0, less_earlier, _take(vectors, j, 0))
         length = jnp.sqrt((row * row).sum())
         unit = jnp.where(length <= floor, _take(spare, j, 0), row * (1 / length))
-        overlap = jnp.where(rows > j, (vectors * unit[None, :]).sum(1), 0)
-        vectors = vectors - overlap[:, None] * unit[None, :]
-        vectors = jnp.where((rows == j)[:, None], unit[None, :], vectors)
+        if pairwise:
+            vectors = lax.dynamic_update_index_in_dim(vectors, unit, j, 0)
+        else:
+            overlap = jnp.where(rows > j, (vectors * unit[None, :]).sum(1), 0)
+            vectors = jnp.where((rows == j)[:, None], unit, vectors - overlap[:, None] * unit)
         return vectors, jnp.where(rows == j, length, lengths)
 
-    vectors, lengths = _over_rows(count, project_out, (vectors, jnp.zeros(count, vectors.dtype)))
+    vectors, lengths = _over_rows(count, finish_row, (vectors, jnp.zeros(count, vectors.dtype)))
     return vectors, jnp.maximum(lengths, floor) * magnitude, lengths <= floor
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.engine.linalg import generic_vectors, log_abs_determinant, orthonormalise, rounding
@@ -28,6 +29,7 @@ class Frame(NamedTuple):
 @dataclass(frozen=True)
 class OrthonormalFrame:
     count: int
+    pairwise: bool
 
     def start(self, sizes: Array) -> Frame:
         vectors = jnp.asarray(generic_vectors(self.count, len(sizes), sizes.dtype))
@@ -36,7 +38,8 @@ class OrthonormalFrame:
 
     def advance(self, state: Frame, step: Step) -> Frame:
         sizes = state.sizes[None, :]
-        vectors, lengths, lost = orthonormalise(step.push(state.vectors * sizes) / sizes)
+        images = step.push(state.vectors * sizes) * (1 / sizes)
+        vectors, lengths, lost = orthonormalise(images, pairwise=self.pairwise)
         growth, missed = jnp.log(lengths), state.missed
         if self.count == len(step.x):
 
@@ -70,7 +73,7 @@ class OrthonormalFrame:
             return jnp.where(destroyed, -jnp.inf, exponents), jnp.where(blurred, jnp.inf, 0)
         singular, missed = state.missed == -jnp.inf, state.missed / steps
         exponents = jnp.where(destroyed & singular, -jnp.inf, exponents)
-        exponents = exponents.at[-1].add(missed)
+        exponents += jnp.where(np.arange(size) == size - 1, missed, 0)
         shared = (state.losses[:-1] > 0).any()  # the correction may belong to several directions
         doubtful = shared & (state.losses > 0) & (exponents > -jnp.inf)
         return exponents, jnp.where(doubtful, jnp.abs(missed), 0)

@@ -37,9 +37,10 @@ class _Tally(NamedTuple):
         return choose(length > 0, updated, self)
 
 
-def lyapunov(count: int, size: int) -> SegmentedMeasure:
+def lyapunov(count: int, size: int, *, pairwise: bool) -> SegmentedMeasure:
     """The `count` leading exponents of a state of `size` entries."""
-    method: Any = ExteriorPowers(count) if count == 1 or size <= SMALL else OrthonormalFrame(count)
+    by_minors = count == 1 or size <= SMALL
+    method: Any = ExteriorPowers(count) if by_minors else OrthonormalFrame(count, pairwise)
     State = tuple[Any, _Tally]
 
     def no_tally(step: Step) -> _Tally:

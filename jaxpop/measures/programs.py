@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxpop.engine import driver
 from jaxpop.engine.compiled import kernel_for
-from jaxpop.engine.devices import Tuning, tune
+from jaxpop.engine.devices import Tuning, devices, tune
 from jaxpop.engine.driver import Orbit
 from jaxpop.engine.kernel import Kernel, Program
+from jaxpop.engine.lanes import LONGEST_SUM
 from jaxpop.engine.linalg import SMALL
 from jaxpop.engine.problem import Cell
 from jaxpop.measures.extent import Extent
@@ -42,15 +43,20 @@ class Programs:
         self, survey: Survey, *, serial: bool = False, platform: str | None = None
     ) -> None:
         self.survey, self.problem = survey, survey.problem.for_any_axes()
-        self.serial, self.platform = serial, platform
+        self.serial, self.platform = serial, platform or devices()[0].platform
 
     def kernel(self, recipe: Recipe) -> Kernel:
         return kernel_for(recipe.key, self.problem, *recipe[1:])
 
-    def _tune(self, split: bool, entries: int) -> Tuning:
+    def _tune(self, split: bool, entries: int, written_out: bool = False) -> Tuning:
         native = not self.problem.model._takes_key
         return tune(
-            split=split, entries=entries, native=native, serial=self.serial, platform=self.platform
+            split=split,
+            entries=entries,
+            native=native,
+            written_out=written_out,
+            serial=self.serial,
+            platform=self.platform,
         )
 
     def _example(self) -> tuple[Cell, Orbit]:
@@ -83,19 +89,27 @@ class Programs:
         """(cell, orbit) -> the orbit at the end, whether it has failed, and each measure."""
         survey, problem, size = self.survey, self.problem, self.problem.size
         vectors = survey.exponents * survey.needs_spectrum
-        split = size <= SMALL or (size <= 64 and size * vectors**2 <= 256)
-        tuning = self._tune(split, size * (4 + 2 * vectors))
+        on_cpu = self.platform == "cpu"
+        few = vectors <= 1 and size <= 32 if on_cpu else size * vectors**2 <= 256 and size <= 64
+        split = size <= SMALL or few
+        written_out = on_cpu and not split and size <= LONGEST_SUM
+        tuning = self._tune(split, size * (4 + 2 * vectors), written_out)
+        measures = survey.measures(pairwise=written_out)
 
         def program(shared: Any, item: tuple[Cell, Orbit]) -> Any:
             system = problem.system(shared[0], item[0])
             orbit, results = driver.run(
-                system, item[1], shared[1], survey.measures(), shared[2], tuning.block
+                system, item[1], shared[1], measures, shared[2], tuning.block
             )
             return orbit, failures(system, orbit), results
 
         key = ("measure", vectors, survey.needs_extent, tuple(survey.own_fingerprints.items()))
         return Recipe(
-            key, Program(program, split), tuning, self.measuring_times(0, 0, 1), self._example()
+            key,
+            Program(program, split, written_out=written_out),
+            tuning,
+            self.measuring_times(0, 0, 1),
+            self._example(),
         )
 
     def judging_times(

@@ -72,10 +72,11 @@ class Survey:
             "max_period": self.max_period,
         }
 
-    def measures(self) -> list[Measure]:
+    def measures(self, *, pairwise: bool) -> list[Measure]:
+        """`pairwise` is that of `orthonormalise`."""
         measures = [Measure(f"own {m.name}", m.start, m.update, m.finish) for m in self.own]
         if self.needs_spectrum:
-            measures.append(lyapunov(self.exponents, self.problem.size))
+            measures.append(lyapunov(self.exponents, self.problem.size, pairwise=pairwise))
         return [*measures, EXTENT] if self.needs_extent else measures
 
     @property

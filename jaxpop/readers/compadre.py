@@ -146,7 +146,9 @@ def _records(objects: dict[str, Any], name: str) -> Iterator[dict[str, Any]]:
 
 def _values(matrix: Any) -> Any:
     try:
-        entries = np.ma.asarray(getattr(matrix, "values", matrix)).astype(float).filled(np.nan)
+        entries = np.ma.filled(
+            np.ma.asarray(getattr(matrix, "values", matrix)).astype(float), np.nan
+        )
     except (TypeError, ValueError):
         return None
     # R's NA is a signalling NaN, on which arithmetic warns.

@@ -6,5 +6,6 @@ vector per entry, so indexing costs nothing and the zeros of a sparse Jacobian d
 """
 
 from jaxpop.engine.lanes.interpreter import RARELY_RUN, over_lanes
+from jaxpop.engine.lanes.wholewise import LONGEST_SUM
 
-__all__ = ["RARELY_RUN", "over_lanes"]
+__all__ = ["LONGEST_SUM", "RARELY_RUN", "over_lanes"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +15,7 @@ _LN2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
 
 
-def _coefficients() -> list[float]:
+def _coefficients() -> list[Any]:
     """Of (e^r - 1 - r) / r² for |r| up to ln 2 / 2; ten of them leave an error of 1e-17 in e^r."""
     taylor = [1 / math.factorial(power) for power in range(2, 18)]
     # Only the tail is economised, so that the leading terms keep all their digits.

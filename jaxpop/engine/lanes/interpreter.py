@@ -50,12 +50,14 @@ def over_lanes(
     *,
     split: bool,
     native: bool,
+    written_out: bool = False,
     block: int = 1,
 ) -> Any:
     """Evaluate `program(shared, cell)` for each cell; cells lie along the last axis, in and out.
 
     `split` asks for small arrays to be taken apart, which is dropped if the program is too long.
-    `native` asks for a split program to be compiled as one function; it is for the CPU alone.
+    `written_out` keeps arrays whole, but writes out their sums. `native` asks for a program of
+    either kind to be compiled as one function. These two are for the CPU alone.
     `block` is how many times over the program writes out its loops' bodies.
     """
     width = jax.tree.leaves(cells)[0].shape[-1]
@@ -65,13 +67,15 @@ def over_lanes(
     arguments, count = jax.tree.leaves((shared, cells)), len(jax.tree.leaves(shared))
 
     def run(largest_split: int) -> list[jax.Array]:
-        interpreter = _Interpreter(width, largest_split, native, block * OPERATION_BUDGET)
+        interpreter = _Interpreter(
+            width, largest_split, written_out, native, block * OPERATION_BUDGET
+        )
 
         def lanes(arguments: list[jax.Array]) -> list[jax.Array]:
             inputs: list[Value] = [*arguments[:count], *map(Whole, arguments[count:])]
             return [per_cell(value, width) for value in interpreter.run(jaxpr, inputs)]
 
-        if native and largest_split:
+        if native and (largest_split or written_out):
             return native_call(lanes, arguments, lambda: interpreter.all_native)
         return jax.jit(lanes)(arguments)
 
@@ -143,7 +147,10 @@ def _is_cheap_apart(eqn: JaxprEqn, inputs: list[Value]) -> bool:
 
 
 class _Interpreter:
-    def __init__(self, width: int, largest_split: int, on_cpu: bool, budget: int) -> None:
+    def __init__(
+        self, width: int, largest_split: int, written_out: bool, on_cpu: bool, budget: int
+    ) -> None:
+        self.written_out = written_out
         self.on_cpu = on_cpu
         self.width = width
         self.largest_split = largest_split
@@ -214,8 +221,11 @@ class _Interpreter:
                 return [np.indices(params["shape"], params["dtype"])[params["dimension"]]]
             if (apart := self.entrywise.evaluate(eqn, inputs)) is not None:
                 return apart
-        longest = 64 if self.largest_split else 5
-        results, native = wholewise.evaluate(eqn, inputs, self.width, longest)
+        if self.written_out:
+            results, native = wholewise.written_out(eqn, inputs, self.width)
+        else:
+            longest = wholewise.LONGEST_SUM if self.largest_split else 5
+            results, native = wholewise.evaluate(eqn, inputs, self.width, longest)
         self.all_native &= native
         return results
 

@@ -26,7 +26,7 @@ def _identity(value: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(value)
 
 
-def _stored(value: jax.Array) -> jax.Array:
+def stored(value: jax.Array) -> jax.Array:
     """XLA fuses across a barrier, but not across a call that it may not inline."""
     return set_xla_metadata(_identity(value), inlineable="false")
 
@@ -50,7 +50,7 @@ def with_shared_values(function: Callable[[Any], Any], argument: Any) -> Any:
     for eqn in jaxpr.eqns:
         name, inputs = eqn.primitive.name, list(map(read, eqn.invars))
         if name == "exp" and np.ndim(inputs[0]) == 1 and inputs[0].dtype == np.float64:
-            values[eqn.outvars[0]] = _stored(exp(inputs[0]))
+            values[eqn.outvars[0]] = stored(exp(inputs[0]))
             continue
         results = eqn.primitive.bind(*inputs, **eqn.params)
         results = results if eqn.primitive.multiple_results else [results]
@@ -58,7 +58,7 @@ def with_shared_values(function: Callable[[Any], Any], argument: Any) -> Any:
             if value.ndim == 1 and name not in _NEVER_COPIED:
                 work = {var}.union(*(upstream.get(used, ()) for used in variables(eqn.invars)))
                 if (users[var] - 1) * len(work) >= _WORTH_STORING:
-                    value = _stored(value)
+                    value = stored(value)
                 else:
                     upstream[var] = work
             values[var] = value

@@ -13,8 +13,10 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxpop.engine.lanes.entrywise import BINARY, COMBINERS, ELEMENTWISE, MOVES
+from jaxpop.engine.lanes.sharing import stored
 from jaxpop.engine.lanes.values import Value, Whole, joined, per_cell, varies
 
+LONGEST_SUM = 64  # that is written out; longer ones take more to compile than they save
 _NATIVE = ELEMENTWISE | MOVES.keys() | {"dynamic_slice", "iota", "pad"}
 
 
@@ -34,13 +36,29 @@ def evaluate(
         # Left to vmap, operands of unequal rank would have their cell axis moved to the front.
         spread = [jnp.broadcast_to(per_cell(value, width), (*shape, width)) for value in inputs]
         return [Whole(_bind(eqn, *spread)[0])], True
+    if name in ("concatenate", "split", "squeeze", "stack", "unstack"):
+        # Their axes count from the front, so they apply as they are; vmap would transpose.
+        return list(map(Whole, _bind(eqn, *(per_cell(value, width) for value in inputs)))), True
     result = None
     if name == "broadcast_in_dim":
         dimensions = (*eqn.params["broadcast_dimensions"], len(shape))
         result = lax.broadcast_in_dim(per_cell(inputs[0], width), (*shape, width), dimensions)
+    elif name == "reshape" and eqn.params["dimensions"] is None:
+        result = per_cell(inputs[0], width).reshape(*shape, width)
     elif name.startswith("reduce") and name in COMBINERS:
         result = _reduced(
             per_cell(inputs[0], width), eqn.params["axes"], BINARY[COMBINERS[name]], longest
+        )
+    elif name.startswith("cum") and name in COMBINERS and max(shape) <= longest:
+        combine, array = BINARY[COMBINERS[name]], per_cell(inputs[0], width)
+        result = lax.associative_scan(combine, array, eqn.params["reverse"], eqn.params["axis"])
+    elif name == "dynamic_slice" and not any(map(varies, inputs[1:])):
+        corner = [joined(index, width) for index in inputs[1:]]
+        result = lax.dynamic_slice(
+            per_cell(inputs[0], width),
+            [*corner, 0 * corner[0]],
+            (*shape, width),
+            allow_negative_indices=False,
         )
     elif name == "dynamic_update_slice" and not any(map(varies, inputs[2:])):
         corner = [joined(index, width) for index in inputs[2:]]
@@ -53,6 +71,17 @@ def evaluate(
     axes = [-1 if varies(value) else None for value in inputs]
     mapped = jax.vmap(functools.partial(_bind, eqn), axes, -1)(*(joined(v, width) for v in inputs))
     return list(map(Whole, mapped)), name in MOVES or name == "pad"
+
+
+def written_out(eqn: JaxprEqn, inputs: list[Value], width: int) -> tuple[list[Value], bool]:
+    """As `evaluate`, with each sum stored, or XLA would redo it for every row that uses it."""
+    if not eqn.primitive.name.startswith(("reduce", "dot", "cum")):
+        return evaluate(eqn, inputs, width, LONGEST_SUM)
+    if not any(map(varies, inputs)):
+        results, native = written_out(eqn, [Whole(per_cell(value, 1)) for value in inputs], 1)
+        return [per_cell(result, 1)[..., 0] for result in results], native
+    results, native = evaluate(eqn, inputs, width, LONGEST_SUM)
+    return [Whole(stored(per_cell(result, width))) for result in results], native
 
 
 def _bind(eqn: JaxprEqn, *arrays: Any) -> list[Any]:
