@@ -68,12 +68,12 @@ def tune(
         return Tuning(platform, width, 1, _power_of_two(512 / entries, 1, 16) if split else 1)
     if serial:
         return Tuning(platform, 4, 1, 1)
-    if written_out:  # LLVM unrolls a shorter loop over the cells, and then does not vectorise it
+    # A group stays in cache. LLVM would unroll a loop over fewer cells, and then not vectorise it.
+    if written_out:
         return Tuning(platform, 96, 1, 1)
-    if split and native:  # a group stays in the first-level cache
-        if entries <= 16:
-            return Tuning(platform, 128, 64, 2)
-        return Tuning(platform, 64, _power_of_two(2**11 / entries, 4, 64), 1)
+    if split and native:
+        groups, block = (64, 2) if entries <= 16 else (_power_of_two(2**10 / entries, 2, 32), 1)
+        return Tuning(platform, 128, groups, block)
     if split:
         return Tuning(platform, _power_of_two(2**13 / entries, 64, 512), 4, 1)
     return Tuning(platform, _power_of_two(2**15 / entries, 8, 256), 1, 1)
