@@ -15,7 +15,8 @@ import numpy as np
 import jaxpop as jp
 from benchmarks.timing import table
 from jaxpop.engine.devices import precision
-from jaxpop.engine.kernel import batch_function, batch_shapes
+from jaxpop.engine.kernel import batch_function
+from jaxpop.engine.packing import blueprint
 from jaxpop.engine.problem import Problem
 from jaxpop.measures.programs import Programs
 from jaxpop.measures.survey import Survey
@@ -115,7 +116,11 @@ def main() -> None:
         ).measuring()
         tuning = recipe.tuning
         with precision("float64"):
-            arguments = (recipe.shared, batch_shapes(recipe.cells, tuning), np.int32(1))
+            arguments = (
+                recipe.shared,
+                blueprint(recipe.cells, tuning.groups, tuning.width),
+                np.int32(1),
+            )
             launches, moved = busiest_loop(
                 compiled_text(batch_function(recipe.program, tuning), *arguments)
             )

@@ -44,7 +44,9 @@ def main() -> None:
     }
     with tempfile.TemporaryDirectory() as folder:
         run_c, c_runs = peers.c_program(folder), []
-        timings = race({"C": lambda: c_runs.append(run_c()), "early": by_jaxpop, **runs}, 5)
+        quick = {name: runs[name] for name in runs if name not in sampled}
+        timings = race({"C": lambda: c_runs.append(run_c()), "early": by_jaxpop, **quick}, 20)
+    timings |= race({name: runs[name] for name in sampled})
     c_seconds, c_rate, *c_means = min(c_runs)
     ours = timings["jaxpop, exponents"].result
     np.testing.assert_allclose(ours.mean(0), c_means, atol=5e-4)

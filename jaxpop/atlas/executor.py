@@ -23,7 +23,7 @@ from jaxpop.atlas.progress import progress_bar
 from jaxpop.atlas.store import open_for_writing
 from jaxpop.checks import whole_number
 from jaxpop.engine.devices import devices
-from jaxpop.engine.kernel import stop_events, stop_when
+from jaxpop.engine.kernel import stop_events, stop_when, take
 from jaxpop.engine.problem import Cell, Problem
 
 _TILE_BYTES = 2**25
@@ -61,20 +61,28 @@ class Job:
     layout: Layout
     whole_first_axis: bool = False  # no tile may cut it
 
-    def tile_cells(self) -> int:
-        """Enough tiles to keep the cores busy and the bar moving, but not millions of files."""
+    def tile_cells(self, workers: int) -> int:
+        """Enough tiles to keep the workers busy and the bar moving, but not millions of files."""
         batch, cells = self.work.batch(), self.layout.grid.size
-        wanted = min(max(cells // 64, batch), max(32 * batch, 2**12))
-        return max(min(wanted, _TILE_BYTES // self.layout.bytes_per_cell), 1)
+        wanted = min(max(cells // 64, 2 * batch), max(32 * batch, 2**12), cells // workers)
+        least = min(batch, 2**10) if devices()[0].platform == "cpu" else batch
+        return max(min(max(wanted, least), _TILE_BYTES // self.layout.bytes_per_cell), 1)
 
     def compute(self, region: Region) -> dict[str, np.ndarray]:
-        values = self.work(self.layout.grid.cells(region, self.work.problem))
-        return {
-            name: values[name]
-            .astype(variable.dtype, copy=False)
-            .reshape((*region_shape(region), *variable.sizes.values()))
+        """A few batches at a time, so that the working memory does not grow with the tile."""
+        cells, shape = self.layout.grid.cells(region, self.work.problem), region_shape(region)
+        count = math.prod(shape)
+        piece = count if self.whole_first_axis else max(2 * self.work.batch(), 2**12)
+        results = {
+            name: np.empty((count, *variable.sizes.values()), variable.dtype)
             for name, variable in self.layout.variables.items()
         }
+        for first in range(0, count, piece):
+            part = slice(first, first + piece)
+            values = self.work(take(cells, part))
+            for name, array in results.items():
+                array[part] = values[name].reshape(array[part].shape)
+        return {name: array.reshape(shape + array.shape[1:]) for name, array in results.items()}
 
 
 def execute(
@@ -95,9 +103,9 @@ def execute(
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     grid = job.layout.grid
-    cells = job.tile_cells() if tile is None else whole_number("tile", tile, 1)
-    tile_shape = grid.tile_shape(cells, whole_first_axis=job.whole_first_axis)
     workers = default_threads() if threads is None else whole_number("threads", threads, 1, 4096)
+    cells = job.tile_cells(workers) if tile is None else whole_number("tile", tile, 1)
+    tile_shape = grid.tile_shape(cells, whole_first_axis=job.whole_first_axis)
     opening: Any = (
         MemorySink(job.layout, tile_shape)
         if store is None
@@ -123,8 +131,8 @@ def default_threads() -> int:
     if devices()[0].platform != "cpu":
         return 3 * len(devices())  # so that computing, copying and writing overlap
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    # The extra one packs and writes while the others' kernels run.
-    return max((len(cores) if cores else os.cpu_count() or 1) + 1, len(devices()))
+    # The extra ones pack and write while the others' kernels run.
+    return max((len(cores) if cores else os.cpu_count() or 1) + 2, len(devices()))
 
 
 def in_threads(task: Callable[[Any], None], items: Iterable[Any], workers: int) -> None:

@@ -61,7 +61,7 @@ def sweep(
         overwrite: replace what the store holds.
         progress: show a progress bar.
         tile: cells per unit of work and per chunk of a new store. It does not affect the result.
-        threads: host threads; by default one per core, and one more. They do not affect the result.
+        threads: host threads; by default one per core, and two more. They do not affect it either.
         client: a Dask client, whose workers then compute the tiles and write them to `store`.
 
     Returns:

@@ -39,7 +39,9 @@ def atlas(
     inherit: typed.Inherit = None,
     dtype: typed.Dtype = None,
     seed: typed.Seed = None,
-    threads: Annotated[int | None, typer.Option(help="By default, one per core.")] = None,
+    threads: Annotated[
+        int | None, typer.Option(help="By default, one per core and two more.")
+    ] = None,
     scheduler: Annotated[str | None, typer.Option(help="Address of a Dask scheduler.")] = None,
     overwrite: typed.Overwrite = False,
     density: Annotated[

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ import numpy as np
 from jaxpop.engine.devices import Tuning, devices, precision
 from jaxpop.engine.disk_cache import persistent
 from jaxpop.engine.lanes import over_lanes
+from jaxpop.engine.packing import blueprint, close_group, open_group, pack, unpack
 
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
@@ -42,7 +42,7 @@ class Program(NamedTuple):
 
 
 def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
-    """`function(shared, cells, groups)`, with arrays over cells shaped (group, lane, ...).
+    """`function(shared, cells, groups)`, with the cells and the results `Packed`.
 
     Only the first `groups` groups are computed, so a short batch needs no second compilation.
     """
@@ -58,27 +58,21 @@ def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
 
     @jax.jit
     def run_group(shared: Any, cells: Any, index: Any) -> Any:
-        group = jax.tree.map(lambda array: jnp.moveaxis(array[index], 0, -1), cells)
+        group = open_group(cells, index)
         if program.by_group:
-            results = program.function(lanes, shared, group)
-        else:
-            results = lanes(program.function, shared, group)
-        return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
+            return close_group(program.function(lanes, shared, group), tuning.width)
+        return close_group(lanes(program.function, shared, group), tuning.width)
 
     def run_batch(shared: Any, cells: Any, groups: Any) -> Any:
         def fill(index: Any, results: Any) -> Any:
-            group = run_group(shared, cells, index)
-            return jax.tree.map(
-                lambda batch, one: jax.lax.dynamic_update_index_in_dim(batch, one, index, 0),
-                results,
-                group,
-            )
+            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return jax.tree.map(put, results, run_group(shared, cells, index))
 
         first = jnp.zeros_like(groups)
         if tuning.groups == 1:
-            return jax.tree.map(lambda array: array[None], run_group(shared, cells, first))
+            return run_group(shared, cells, first)
         empty = jax.tree.map(
-            lambda one: jnp.zeros((tuning.groups, *one.shape), one.dtype),
+            lambda one: jnp.zeros((tuning.groups, one.size), one.dtype),
             run_group.eval_shape(shared, cells, first),
         )
         return jax.lax.fori_loop(first, groups, fill, empty)
@@ -86,17 +80,11 @@ def batch_function(program: Program, tuning: Tuning) -> Callable[..., Any]:
     return run_batch
 
 
-def batch_shapes(cells: Any, tuning: Tuning) -> Any:
-    return jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((tuning.groups, tuning.width, *a.shape[1:]), a.dtype), cells
-    )
-
-
 def trace_program(program: Program, tuning: Tuning, shared: Any, cells: Any) -> jax.stages.Traced:
     """Call this inside `precision`."""
     options = dict(CPU_OPTIONS) if tuning.platform == "cpu" else None
     function = jax.jit(batch_function(program, tuning), compiler_options=options)
-    return function.trace(shared, batch_shapes(cells, tuning), np.int32(1))
+    return function.trace(shared, blueprint(cells, tuning.groups, tuning.width), np.int32(1))
 
 
 def stop_when(*events: threading.Event) -> None:
@@ -118,13 +106,6 @@ def take(cells: Any, which: Any) -> Any:
 
 def concatenate(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array on a 64-byte boundary, which XLA's CPU back end reads without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 class Kernel:
@@ -180,19 +161,7 @@ class Kernel:
 
     def _run(self, tuning: Tuning, shared: Any, cells: Any) -> Any:
         count = len(jax.tree.leaves(cells)[0])
-        groups = -(-count // tuning.width)
-
-        def grouped(array: np.ndarray) -> np.ndarray:
-            batch = _aligned((tuning.batch, *array.shape[1:]), array.dtype)
-            batch[:count] = array
-            batch[count : groups * tuning.width] = array[-1]  # copies end when their original does
-            return batch.reshape(tuning.groups, tuning.width, *array.shape[1:])
-
-        def listed(array: jax.Array) -> np.ndarray:
-            return np.asarray(array).reshape(tuning.batch, *array.shape[2:])[:count].copy()
-
+        packed = pack(cells, blueprint(cells, tuning.groups, tuning.width))
         executable, uses_lapack = self._executable(tuning).result()
         with precision(self.dtype), _lapack_lock if uses_lapack else nullcontext():
-            return jax.tree.map(
-                listed, executable(shared, jax.tree.map(grouped, cells), np.int32(groups))
-            )
+            return unpack(executable(shared, packed, np.int32(-(-count // tuning.width))), count)
