@@ -117,6 +117,17 @@ def test_parameters_that_act_only_together_are_not_identifiable():
     assert found.interval[0].values.tolist() == [0, 9] and np.isnan(found.standard_error[0])
 
 
+def test_uncertainty_uses_the_model_as_it_was_fitted():
+    def step(x, r=1.0, K=100.0, doubled=False):
+        return ricker(x, r=2 * r if doubled else r, K=K)
+
+    model = jp.model(step, x0=50.0)
+    found = jp.fit(model, noisy_ricker_series(3, r=2.3), params={"doubled": True}, starts=4)
+    assert jp.uncertainty(model, found, draws=100).probability.sel(outcome="periodic") > 0.9
+    with pytest.raises(ValueError, match="not the step that was fitted"):
+        jp.uncertainty(jp.model(lambda x, r=1.0, K=1.0, doubled=False: r * x / K, x0=1.0), found)
+
+
 def test_uncertainty_is_carried_to_regimes_and_onto_the_atlas():
     found = jp.fit(ricker, noisy_ricker_series(3, r=2.0))
     spread = jp.uncertainty(ricker, found, draws=4000)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,6 +80,14 @@ def test_a_determinant_lost_in_rounding_at_one_step_has_an_infinite_error():
     assert np.isinf(result.lyapunov_error).values.tolist() == [[False, False], [True, True]]
     smaller = np.log(np.linalg.eigvalsh([[0.5, 0.5], [0.5, 0.75]])[0])
     assert_allclose(result.lyapunov.sel(when=8000), smaller)
+
+
+def test_an_edited_derivative_rule_is_not_served_from_the_cache():
+    for slope in (0.5, 0.25):
+        same = jax.custom_jvp(lambda x: x / 2)
+        same.defjvps(lambda change, value, x, slope=slope: slope * change)
+        result = jp.sweep(jp.model(lambda x, same=same: same(x), x0=1.0), **ALONE)
+        assert_allclose(result.lyapunov, np.log(slope))
 
 
 def test_a_superstable_cycle_loses_one_direction_only():

@@ -248,7 +248,8 @@ def test_the_real_tables():
         pytest.param("COMADRE_v.3.0.1.RData", marks=pytest.mark.slow),
     ],
 )
-def test_the_real_databases(name):
+def test_the_real_databases(name, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", "0")  # the cache would hide what the parser gives
     with warnings.catch_warnings(action="ignore"):
         (raw,) = rdata.read_rda(DATA / name, default_encoding="utf8").values()
     matrices = (

@@ -65,7 +65,8 @@ class Job:
         """Enough tiles to keep the workers busy and the bar moving, but not millions of files."""
         batch, cells = self.work.batch(), self.layout.grid.size
         wanted = min(max(cells // 64, 2 * batch), max(32 * batch, 2**12), cells // workers)
-        least = min(batch, 2**10) if devices()[0].platform == "cpu" else batch
+        may_be_short = devices()[0].platform == "cpu" and not self.whole_first_axis
+        least = min(batch, 2**10) if may_be_short else batch
         return max(min(max(wanted, least), _TILE_BYTES // self.layout.bytes_per_cell), 1)
 
     def compute(self, region: Region) -> dict[str, np.ndarray]:

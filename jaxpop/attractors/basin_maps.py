@@ -65,8 +65,7 @@ def basins(
         if target.parameter is not None:
             raise ValueError(
                 f"{name!r} is a parameter, but basins vary the start "
-                f"({', '.join(model.state[:6])}); "
-                "put it in params, or use jp.multistability."
+                f"({', '.join(model.state[:6])}); put it in params, or use jp.multistability."
             )
     most = whole_number("max_attractors", max_attractors, 1, 10_000)
     runs = Runs(Survey(problem, None, exponents, max_period), transient, steps)

@@ -52,8 +52,8 @@ def analyse_orbits(
     """`analyse` gets (cell, time, state) for `times`, which is (steps skipped, steps kept)."""
     if times[1] * problem.size > LARGEST_ORBIT:
         raise ValueError(
-            f"This holds each orbit whole, up to {LARGEST_ORBIT // problem.size:,} steps; use "
-            "fewer."
+            f"This holds each orbit whole, up to {LARGEST_ORBIT // problem.size:,} steps; "
+            "use fewer."
         )
     layout = Layout(grid, variables, {"end": ["low", "high"]}, {**settings, **problem.describe()})
     return execute(Job(_FromOrbits(problem, *times, analyse), layout), **execution)

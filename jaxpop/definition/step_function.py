@@ -27,9 +27,7 @@ class About:
     meanings: Mapping[str, str]
     axes: tuple[str, ...]
     closed_forms: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
-    settings: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # for `jaxpop atlas`, to keep it quick
+    settings: Mapping[str, Any] = field(default_factory=dict)  # that keep `jaxpop atlas` quick
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -200,6 +198,7 @@ def model(  # type: ignore[misc]
         return lambda step: model(
             step, x0=x0, ranges=ranges, forcing_period=forcing_period, **options
         )
+    read_entries = step._read_entries if isinstance(step, Model) else {}
     if isinstance(step, Model):
         params, ranges = {**step.params, **(params or {})}, {**step.ranges, **(ranges or {})}
         forcing_period = forcing_period or step.forcing_period
@@ -229,6 +228,7 @@ def model(  # type: ignore[misc]
         "t" in keywords,
         "key" in keywords,
         None if forcing_period is None else whole_number("forcing_period", forcing_period, 1),
+        _read_entries=read_entries,
     )
 
 

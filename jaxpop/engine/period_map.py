@@ -25,8 +25,7 @@ def autonomous(model: Model) -> Model:
     if period is None:
         raise ValueError(
             f"{model.name} is time-dependent, so it has no fixed attractors or bifurcations; if "
-            "it is "
-            "periodic, declare forcing_period in jp.model to analyse its period map."
+            "it is periodic, declare forcing_period in jp.model to analyse its period map."
         )
 
     def step(x: Array, **params: Any) -> Array:

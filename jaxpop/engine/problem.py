@@ -103,6 +103,10 @@ class Problem:
             numbers = {k: np.zeros(np.shape(v), self.dtype) for k, v in self.fixed.params.items()}
             plain = tracing.trace(self._bare_step, numbers, self.fixed.x0, 0, jax.random.key(0))
             self.fingerprint = tracing.fingerprint(plain)
+            if tracing.has_own_derivatives(plain):  # the step's arithmetic does not show them
+                step, x0 = jax.jacfwd(self._bare_step, 1), self.fixed.x0
+                slope = tracing.trace(step, numbers, x0, 0, jax.random.key(0))
+                self.fingerprint += tracing.fingerprint(slope)
             if self.dtype == np.float64:
                 tracing.warn_of_float32(what, plain, given)
             if self.model.nonnegative:

@@ -76,6 +76,10 @@ def fingerprint(traced: Any) -> str:
     return digest.hexdigest()[:16]
 
 
+def has_own_derivatives(traced: Any) -> bool:
+    return any(eqn.primitive.name == "custom_jvp_call" for eqn in _equations(traced.jaxpr.jaxpr))
+
+
 def gives_nan(traced: Any, digest: str, *arguments: Any) -> bool:
     """Whether the function divides, and returns NaN for these arguments."""
     if not any(

@@ -10,16 +10,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
 from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.recorded import is_another_model, recorded_problem
 from jaxpop.atlas.store_format import open_store
 from jaxpop.atlas.sweeping import sweep
 from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
-from jaxpop.engine.problem import Problem
 from jaxpop.models.entry import CATALOGUE
 from jaxpop.plot.canvas import is_logarithmic
 
@@ -59,35 +58,19 @@ class Subject:
         data = data[[name for name in MAPS if name in data]]
         data = data.isel({"exponent": 0, "direction": 0}, missing_dims="ignore", drop=True)
         axes = _plane({name: data[name].values for name in json.loads(facts["axes"])})
-        params = json.loads(facts["params"])
         settings = {"x0": json.loads(facts["x0"]), **{name: facts[name] for name in _RUN_SETTINGS}}
-
-        def fitted(model: Model) -> Problem:
-            values = {
-                k: v
-                for k, v in params.items()
-                if is_numeric(v) or isinstance(model.params.get(k), str | bool)
-            }
-            return Problem(
-                model, list(axes), params=values, x0=settings["x0"], dtype=settings["dtype"]
-            )
-
         problem = None
         if model is not None:
-            problem = fitted(model)
-            if (
-                problem.fingerprint != facts["fingerprint"]
-                and facts["jax_version"] == jax.__version__
-            ):
+            problem = recorded_problem(model, facts, list(axes), x0=settings["x0"])
+            if is_another_model(problem, facts):
                 raise ValueError(
                     f"{model.name} is not the model that wrote {store}; name that one, or none."
                 )
         elif facts["model"] in CATALOGUE and facts.get("inherit") == "null":
             with suppress(ValueError, TypeError):
-                if (candidate := fitted(CATALOGUE[facts["model"]]())).fingerprint == facts[
-                    "fingerprint"
-                ]:
-                    problem = candidate
+                entry = CATALOGUE[facts["model"]]()
+                candidate = recorded_problem(entry, facts, list(axes), x0=settings["x0"])
+                problem = candidate if candidate.fingerprint == facts["fingerprint"] else None
         if problem is None:
             return cls(str(facts["model"]), axes, {}, settings, None, data, [str(store)])
         values = {k: v for k, v in problem.params.items() if k not in axes}

@@ -19,6 +19,9 @@ class Bounds(NamedTuple):
         cases = [low + (high - low) * (grown / (1 + grown)), low + grown, high - 1 / grown]
         return xp.select([below & above, below, above], cases, self.unit * free)
 
+    def slope(self, free: np.ndarray) -> np.ndarray:
+        return (self.bounded(free + 1e-5) - self.bounded(free - 1e-5)) / 2e-5
+
     def free(self, values: np.ndarray) -> np.ndarray:
         """A value on a bound is moved just inside."""
         below, above = np.isfinite(self.low), np.isfinite(self.high)

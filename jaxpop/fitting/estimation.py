@@ -271,7 +271,6 @@ def _estimates(
         free + np.outer([-1, 1], limit((1 + level) / 2) * np.nan_to_num(spread))
     ).T
     interval[~identifiable] = np.column_stack([bounds.low, bounds.high])[~identifiable]
-    slope = (bounds.bounded(free + 1e-5) - bounds.bounded(free - 1e-5)) / 2e-5
     with np.errstate(invalid="ignore"):
         correlation = covariance / np.outer(spread, spread)
     # The outline of the joint region of each pair: this parameter's coordinate at each vertex.
@@ -285,7 +284,7 @@ def _estimates(
     pair = ("parameter", "against")
     return {
         "estimate": ("parameter", bounds.bounded(free)),
-        "standard_error": ("parameter", np.abs(slope) * spread),
+        "standard_error": ("parameter", bounds.slope(free) * spread),
         "interval": (("parameter", "end"), interval),
         "identifiable": ("parameter", identifiable),
         "correlation": (pair, correlation),

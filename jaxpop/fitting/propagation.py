@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import warnings
 from typing import Any
 
@@ -10,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.atlas.layout import REGIME_FLAGS, attributes
+from jaxpop.atlas.recorded import is_another_model, recorded_problem
 from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
-from jaxpop.definition.step_function import is_numeric
-from jaxpop.engine.problem import Cell, Problem
+from jaxpop.engine.problem import Cell
 from jaxpop.fitting.bounds import Bounds
 from jaxpop.measures.survey import Survey
 from jaxpop.regimes import Regime
@@ -42,12 +41,12 @@ def uncertainty(
     if not isinstance(fitted, xr.Dataset) or fitted.attrs.get("analysis") != "fit":
         raise TypeError("fitted must be the result of jp.fit.")
     names, draws = fitted.parameter.values.tolist(), whole_number("draws", draws, 1, 10**6)
-    fixed = {
-        name: value
-        for name, value in json.loads(fitted.attrs["params"]).items()
-        if is_numeric(value)
-    }
-    problem = Problem(model, names, params=fixed, x0=x0, seed=seed)
+    problem = recorded_problem(model, fitted.attrs, names, x0=x0, seed=seed)
+    if is_another_model(problem, fitted.attrs):
+        raise ValueError(
+            f"This is not the {fitted.attrs['model']} that was fitted; pass that model, with any "
+            "function that the fit had in params as its default."
+        )
     if unknown := fitted.parameter.values[~fitted.identifiable].tolist():
         warnings.warn(
             f"{', '.join(unknown)} could not be identified and stay at their estimates, "
@@ -56,9 +55,8 @@ def uncertainty(
         )
     bounds, estimate = Bounds(*fitted.valid_range.values.T, 1.0), fitted.estimate.values  # type: ignore[call-arg]
     centre = bounds.free(estimate)
-    slope = (bounds.bounded(centre + 1e-5) - bounds.bounded(centre - 1e-5)) / 2e-5
     with np.errstate(all="ignore"):
-        spread = np.nan_to_num(fitted.standard_error.values / slope)
+        spread = np.nan_to_num(fitted.standard_error.values / bounds.slope(centre))
     normal = np.random.default_rng(problem.seed).multivariate_normal(
         0 * centre, np.nan_to_num(fitted.correlation), draws
     )

@@ -55,8 +55,8 @@ def read_columns(table: Sheet) -> list[Column]:
     for row in body:
         if row[0].text.casefold().strip(":") in ("total", "sum", "mean", "average"):
             raise ValueError(
-                f"{table.name}, {row[0].place}: {row[0].text!r} is not an observation; remove "
-                "the row."
+                f"{table.name}, {row[0].place}: {row[0].text!r} is not an observation; "
+                "remove the row."
             )
     columns = [Column(text, [row[i] for row in body]) for i, text in enumerate(texts)]
     for column in columns[1:]:

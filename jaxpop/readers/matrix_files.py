@@ -75,8 +75,7 @@ def read_matrix(
     if looks_transposed(values):
         warnings.warn(
             f"{table.name} looks transposed: reproduction belongs above the diagonal and growth "
-            "below "
-            "it. The growth rate is the same either way, but the stable structure is not.",
+            "below it. The growth rate is the same either way, but the stable structure is not.",
             stacklevel=2,
         )
     return labelled_matrix(values, names)
