@@ -23,7 +23,7 @@ def main() -> None:
         ("thistle, 150 (dense)", jp.models.platte_thistle(), "delta"),
     ]:
         size = len(model.state)
-        cells = (16384, 16384) if size <= 4 else (4096, 512) if size <= 15 else (512, 64)
+        cells = (16384, 16384) if size <= 4 else (6144, 768) if size <= 64 else (512, 64)
         sweep = functools.partial(jp.sweep, model, early_exit=False, **RUN)
         over = [{axis: np.linspace(1, 20, count)} for count in cells]
         runs = {

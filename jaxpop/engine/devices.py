@@ -72,8 +72,9 @@ def tune(
     if written_out:
         return Tuning(platform, 96, 1, 1)
     if split and native:
-        groups, block = (64, 2) if entries <= 16 else (_power_of_two(2**10 / entries, 2, 32), 1)
-        return Tuning(platform, 128, groups, block)
+        if entries <= 16:
+            return Tuning(platform, 128, 64, 2)
+        return Tuning(platform, 96, _power_of_two(2**11 / entries, 4, 64), 1)
     if split:
         return Tuning(platform, _power_of_two(2**13 / entries, 64, 512), 4, 1)
     return Tuning(platform, _power_of_two(2**15 / entries, 8, 256), 1, 1)
