@@ -73,6 +73,16 @@ def test_a_slow_spiral_is_not_quasiperiodic(exponent, angle):
     assert label == "equilibrium" or (label == "unresolved" and exponent < -3.5)
 
 
+@given(exponent=st.floats(-9, -2), transient=st.integers(0, 40_000), steps=st.integers(64, 4000))
+def test_creeping_near_a_growth_rate_of_one_is_not_quasiperiodic(exponent, transient, steps):
+    # R0 is the scale: 0.1 of the newborns mature, and each adult has 10 young in its life.
+    model = jp.models.from_matrix([[0, 0, 2], [0.5, 0.5, 0], [0, 0.1, 0.8]])
+    over = {"fecundity_scale": [1 - 10**exponent, 1 + 10**exponent]}
+    found = labels(jp.sweep(model, over, transient=transient, steps=steps))
+    assert found[0] in ("extinct", "unresolved") and found[1] in ("equilibrium", "unresolved")
+    assert "unresolved" not in found or exponent < -5 or steps < 256
+
+
 def test_neutral_rotations():
     assert labels(linear_sweep(rotation(GOLDEN), x0=(1, 0))) == "quasiperiodic"
     assert linear_sweep(rotation(np.pi / 2).round(), x0=(1, 0)).period == 4

@@ -39,19 +39,19 @@ def find_cycle(
 ) -> CyclePoint:
     """The best solution of f^period(x) = x that Newton's method reaches from `x`.
 
-    It gives up after `patience` iterations in a row that do not halve the residual. A period of 0
-    asks for no work.
+    It gives up after `patience` iterations in a row that neither halve the residual nor shorten the
+    step: near a bifurcation the residual rises at first. A period of 0 asks for no work.
     """
     identity = jnp.eye(len(x), dtype=x.dtype)
-    State = tuple[Array, CyclePoint, Array, Array]
+    State = tuple[Array, CyclePoint, Array, Array, Array]
 
     def unfinished(state: State) -> Array:
-        x, best, done, stalls = state
+        x, best, done, stalls, _ = state
         hopeful = (done < iterations) & (stalls < jnp.where(best.converged, 1, patience))
         return (period > 0) & hopeful & (best.residual > 4 * rounding(x)) & jnp.isfinite(x).all()
 
     def iterate(state: State) -> State:
-        x, best, done, stalls = state
+        x, best, done, stalls, shortest = state
         # Cells that have finished would otherwise hold their neighbours up for a whole period.
         image, monodromy = around_cycle(
             system, x, t, jnp.where(unfinished(state), period, 0), scale
@@ -60,16 +60,18 @@ def find_cycle(
         here = CyclePoint(x, monodromy, jnp.abs(miss).max())
         change = scale * solve(identity - monodromy, miss)
         reach = (jnp.abs(change) / jnp.maximum(scale, jnp.abs(x))).max()
+        closing = (reach < 0.8 * shortest) & ~best.converged
         return (
             x + change / jnp.maximum(reach, 1),  # a leap past the orbit's own size rarely lands
             choose(here.residual < best.residual, here, best),
             done + 1,
-            jnp.where(here.residual < 0.5 * best.residual, 0, stalls + 1),
+            jnp.where((here.residual < 0.5 * best.residual) | closing, 0, stalls + 1),
+            jnp.fmin(shortest, reach),
         )
 
     nothing = CyclePoint(x, identity, jnp.full((), jnp.inf, x.dtype))
     zero = jnp.zeros((), int)
-    return jax.lax.while_loop(unfinished, iterate, (x, nothing, zero, zero))[1]
+    return jax.lax.while_loop(unfinished, iterate, (x, nothing, zero, zero, nothing.residual))[1]
 
 
 def minimal_period(system: System, x: Array, t: Any, period: Any, tolerance: Array) -> Array:

@@ -66,6 +66,18 @@ def _signs(spectrum: Spectrum, length: Array, autonomous: bool) -> tuple[Array, 
     return positive, negative, zero
 
 
+def _drifts(extent: Extent) -> Array:
+    """Whether both ends of some entry's range move one way throughout, and by a tenth of it.
+
+    At a bifurcation an orbit closes in more slowly than any exponential, with an exponent of zero.
+    """
+    ends = jnp.stack([extent.lows, extent.highs])
+    moves = ends[:, 1:] - ends[:, :-1]
+    one_way = ((moves > 0).all(1) | (moves < 0).all(1)).all(0)
+    width = extent.highs.max(0) - extent.lows.min(0)
+    return (one_way & (jnp.abs(moves).sum((0, 1)) > 0.1 * width)).any()
+
+
 def _grows_at_any_size(system: System, x: Array, t: Array, wanted: Array) -> Array:
     """Tell unbounded growth from a slow climb to a ceiling: move the state far out and look."""
     far = float(jnp.finfo(x.dtype).max) ** 0.5
@@ -144,7 +156,7 @@ def judge(
         doubtful = cycle.marginal | (errors[:2].max() * length > 4)
         steady = negative[1] | (steady & ~(neutral & doubtful))
         zero &= (np.arange(len(zero)) == 0) | (exponents * length >= -BOUNDED_SWING)
-    circle = aperiodic & zero[0] & ~cycle.lingering & steady
+    circle = aperiodic & zero[0] & ~cycle.lingering & steady & ~_drifts(extent)
     circle &= (errors[0] * length <= 3 * BOUNDED_SWING) & (not system.stochastic)
 
     regime = jnp.asarray(Regime.UNRESOLVED.value, jnp.int32)
