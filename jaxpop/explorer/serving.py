@@ -78,7 +78,10 @@ class Explorer:
         for page in pages:
             page.close(None)
         server.stop()
-        web.stop()
+        if hasattr(web, "stop_async"):  # newer Bokeh refuses `stop` on its own loop
+            await web.stop_async()
+        else:
+            web.stop()
 
     def stop(self) -> None:
         if self._thread.is_alive():
