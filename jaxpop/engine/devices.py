@@ -49,6 +49,7 @@ def tune(
     native: bool = True,
     serial: bool = False,
     written_out: bool = False,
+    busiest: bool = False,
     platform: str | None = None,
 ) -> Tuning:
     """The layout for cells that each keep about `entries` numbers live.
@@ -58,6 +59,7 @@ def tune(
             dispatches one by one.
         serial: cells come a few at a time, each waiting for the last.
         written_out: as for `over_lanes`.
+        busiest: most of the time is spent here, so speed counts for more than compiling.
     """
     device = devices()[0]
     platform = platform or device.platform
@@ -68,13 +70,14 @@ def tune(
         return Tuning(platform, width, 1, _power_of_two(512 / entries, 1, 16) if split else 1)
     if serial:
         return Tuning(platform, 4, 1, 1)
-    # A group stays in cache. LLVM would unroll a loop over fewer cells, and then not vectorise it.
+    # A group should stay in cache. But LLVM unrolls a loop over 64 cells or fewer, which is slow to
+    # compile, and leaves loops over whole arrays unvectorised.
     if written_out:
         return Tuning(platform, 96, 1, 1)
     if split and native:
         if entries <= 16:
             return Tuning(platform, 128, 64, 2)
-        return Tuning(platform, 96, _power_of_two(2**11 / entries, 4, 64), 1)
+        return Tuning(platform, 64 if busiest else 96, _power_of_two(2**11 / entries, 4, 64), 1)
     if split:
         return Tuning(platform, _power_of_two(2**13 / entries, 64, 512), 4, 1)
     return Tuning(platform, _power_of_two(2**15 / entries, 8, 256), 1, 1)

@@ -48,16 +48,10 @@ class Programs:
     def kernel(self, recipe: Recipe) -> Kernel:
         return kernel_for(recipe.key, self.problem, *recipe[1:])
 
-    def _tune(self, split: bool, entries: int, written_out: bool = False) -> Tuning:
+    def _tune(self, split: bool, entries: int, **options: bool) -> Tuning:
         native = not self.problem.model._takes_key
-        return tune(
-            split=split,
-            entries=entries,
-            native=native,
-            written_out=written_out,
-            serial=self.serial,
-            platform=self.platform,
-        )
+        options |= dict(split=split, native=native, serial=self.serial)
+        return tune(entries=entries, platform=self.platform, **options)
 
     def _example(self) -> tuple[Cell, Orbit]:
         cell = self.problem.example
@@ -90,10 +84,11 @@ class Programs:
         survey, problem, size = self.survey, self.problem, self.problem.size
         vectors = survey.exponents * survey.needs_spectrum
         on_cpu = self.platform == "cpu"
-        few = vectors <= 1 and size <= 32 if on_cpu else size * vectors**2 <= 256 and size <= 64
+        # Beyond these sizes the split form takes too long to compile.
+        few = (vectors <= 1 and size <= 32) if on_cpu else (size * vectors**2 <= 256 and size <= 64)
         split = size <= SMALL or few
         written_out = on_cpu and not split and size <= LONGEST_SUM
-        tuning = self._tune(split, size * (4 + 2 * vectors), written_out)
+        tuning = self._tune(split, size * (4 + 2 * vectors), written_out=written_out, busiest=True)
         measures = survey.measures(pairwise=written_out)
 
         def program(shared: Any, item: tuple[Cell, Orbit]) -> Any:
