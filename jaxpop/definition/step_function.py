@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxpop.checks import finite_array, unknown, whole_number
 from jaxpop.definition.interval import Interval
+from jaxpop.definition.structure import SPLIT_COMPLEX, Structure, flat_start
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Model:
 
     Attributes:
         name: used in results and messages.
-        x0: the default start.
+        x0: the default start, flattened.
         state: a name for each entry of the state.
         params: each parameter's default.
         ranges: the valid range of the parameters that have one.
@@ -57,6 +58,7 @@ class Model:
     _about: About | None = None
     # For an array parameter that the step reads only in part: the entries that it reads.
     _read_entries: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _structure: Structure | None = None
 
     @property
     def closed_forms(self) -> dict[str, Callable[..., Any]]:
@@ -90,8 +92,11 @@ class Model:
         evaluate.__doc__ = formula.__doc__
         return evaluate
 
-    def __call__(self, x: Any, **params: Any) -> jax.Array:
-        """The next state, as an array."""
+    def __call__(self, x: Any, **params: Any) -> Any:
+        """The next state, in the form that `x` has: flat, or that of the `x0` it was made with."""
+        structure = self._structure
+        if structure and (isinstance(x, Mapping) or jnp.ndim(jnp.asarray(x)) > 1):
+            return structure.unflatten(self(structure.flatten(x, "The state"), **params))
         x = jnp.asarray(x)
         if not jnp.issubdtype(x.dtype, jnp.inexact):
             x = x.astype(float)
@@ -102,13 +107,22 @@ class Model:
         for name, value in arguments.items():
             if isinstance(value, np.ndarray | list | tuple) and is_numeric(value):
                 arguments[name] = jnp.asarray(value)
-        return self._as_state(self._step(jnp.atleast_1d(x), **arguments), x)
+        result = self._step(self._as_written(jnp.atleast_1d(x)), **arguments)
+        if structure:
+            result = structure.flatten(result, f"The result of the step of {self.name}")
+        return self._as_state(result, x)
+
+    def _as_written(self, x: jax.Array) -> Any:
+        """A flat state in the form that the step takes."""
+        return self._structure.unflatten(x) if self._structure else x
 
     def _as_state(self, result: Any, x: jax.Array) -> jax.Array:
         size = len(self.state)
         remedy = f"return one value per entry of the state ({size}), or correct x0"
         if result is None:
             raise ValueError(f"The step of {self.name} returned nothing; {remedy}.")
+        if isinstance(result, Mapping):
+            raise ValueError(f"The step of {self.name} returned a dict; make x0 a dict too.")
         if isinstance(result, tuple | list):
             if not result or any(jnp.size(entry) != 1 for entry in result):
                 shapes = [jnp.shape(entry) for entry in result]
@@ -118,10 +132,7 @@ class Model:
         if result.shape != (size,) and not (size == 1 and result.shape == ()):
             raise ValueError(f"The step of {self.name} returned shape {result.shape}; {remedy}.")
         if jnp.iscomplexobj(result) and not jnp.iscomplexobj(x):
-            raise ValueError(
-                f"The step of {self.name} returned complex numbers; "
-                "make the real and imaginary parts separate entries of the state."
-            )
+            raise ValueError(f"The step of {self.name} returned complex numbers; {SPLIT_COMPLEX}.")
         return result.astype(x.dtype).reshape(() if x.ndim == 0 else (size,))
 
     def _check_range(self, name: str, values: Any, label: str | None = None) -> None:
@@ -169,13 +180,14 @@ def model(  # type: ignore[misc]
 ) -> Any:
     """Make a model of a step function, as a decorator or a call.
 
-    The step is a pure function of a 1-D state and keyword parameters with defaults. It returns an
-    array, a sequence of scalars, or a scalar if the state has one entry. A keyword `t` receives the
-    step index, and a keyword `key` a PRNG key that differs for each cell and step.
+    The step is a pure function of the state and of keyword parameters with defaults. It returns the
+    next state in the same form; for a 1-D state a sequence of scalars will do. A keyword `t`
+    receives the step index, and a keyword `key` a PRNG key that differs for each cell and step.
 
     Args:
-        x0: the default start.
-        state: a name for each entry; by default `x` alone, or `x[0]`, `x[1]`, ...
+        x0: the default start: a number, an array of any shape, or a dict of those.
+        state: a name for each entry of the flattened state. By default they are like `x`, `x[1]`,
+            `x[0,1]`, or for a dict `H` and `N[2]`.
         nonnegative: label an orbit `infeasible` once an entry is negative.
         name: by default the function's.
         params: defaults to use in place of the function's, or for its `**kwargs`.
@@ -199,7 +211,9 @@ def model(  # type: ignore[misc]
             step, x0=x0, ranges=ranges, forcing_period=forcing_period, **options
         )
     read_entries = step._read_entries if isinstance(step, Model) else {}
+    structure = Structure.of(x0)
     if isinstance(step, Model):
+        structure = step._structure
         params, ranges = {**step.params, **(params or {})}, {**step.ranges, **(ranges or {})}
         forcing_period = forcing_period or step.forcing_period
         name, step = name or step.name, step._step
@@ -207,12 +221,12 @@ def model(  # type: ignore[misc]
         raise TypeError(f"jp.model takes a step function, not {type(step).__name__}.")
 
     name = name or str(getattr(step, "__name__", "model")).strip("<>")
-    start = np.atleast_1d(finite_array("x0", x0))
+    start = flat_start(structure, x0)
     if start.ndim != 1 or not start.size:
         raise ValueError(f"x0 has shape {start.shape}; give a flat sequence with an entry or more.")
     start.flags.writeable = False
     defaults, keywords = _parameters(step, name, dict(params or {}))
-    names = _state_names(state, len(start))
+    names = _state_names(structure.names if structure and state is None else state, len(start))
     for key in ranges or {}:
         if key not in defaults:
             raise unknown("parameter", key, defaults, name)
@@ -229,6 +243,7 @@ def model(  # type: ignore[misc]
         "key" in keywords,
         None if forcing_period is None else whole_number("forcing_period", forcing_period, 1),
         _read_entries=read_entries,
+        _structure=structure,
     )
 
 
@@ -254,7 +269,7 @@ def _parameters(
 def _state_names(state: Sequence[str] | None, size: int) -> tuple[str, ...]:
     if state is None:
         return ("x",) if size == 1 else tuple(f"x[{i}]" for i in range(size))
-    names = (state,) if isinstance(state, str) else tuple(map(str, state))
+    names = (state,) if isinstance(state, str) else tuple(map(str, np.ravel(list(state))))
     if len(names) != size or len(set(names)) != size:
         raise ValueError(
             f"x0 has {size} entries but state has {len(set(names))} distinct names; "

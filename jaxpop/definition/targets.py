@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpop.checks import finite_array, unknown
 from jaxpop.definition.step_function import Model, is_numeric
+from jaxpop.definition.structure import flat_start
 
 
 class Target(NamedTuple):
@@ -28,6 +29,8 @@ def require_model(model: Any) -> Model:
 
 
 def target_of(model: Model, name: str, params: Mapping[str, Any]) -> Target:
+    if name not in model.state and (tidy := re.sub(r"\s", "", str(name))) in model.state:
+        name = tidy
     if name in model.state and name in params:
         raise ValueError(f"{name!r} names a state and a parameter of {model.name}; rename one.")
     if name in model.state:
@@ -72,7 +75,7 @@ def resolved(
     if not isinstance(params, Mapping | None):
         raise TypeError(f"params must be a dict such as {{'r': 2.0}}, not {type(params).__name__}.")
     given = dict(params or {})
-    start = np.array(model.x0) if x0 is None else np.atleast_1d(finite_array("x0", x0))
+    start = np.array(model.x0) if x0 is None else flat_start(model._structure, x0)
     if start.shape != model.x0.shape:
         raise ValueError(
             f"x0 has {start.size if start.ndim == 1 else start.shape} entries but {model.name} has "
