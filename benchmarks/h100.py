@@ -11,15 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxpop.engine.kernel import batch_function
+from jaxpop.engine.packing import blueprint
+from jaxpop.measures.programs import Programs
 
 import jaxpop as jp
 from benchmarks.timing import table
 from jaxpop.engine.devices import precision
-from jaxpop.engine.kernel import batch_function
-from jaxpop.engine.packing import blueprint
 from jaxpop.engine.problem import Problem
-from jaxpop.measures.programs import Programs
-from jaxpop.measures.survey import Survey
 
 H100 = """
 gpu_device_info {

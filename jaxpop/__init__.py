@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     from jaxpop.bifurcation.fixed_points import equilibria
     from jaxpop.bifurcation.sensitivities import sensitivity
     from jaxpop.definition import Model, model
-    from jaxpop.engine.measure import Measure
     from jaxpop.explorer.serving import explore
     from jaxpop.fitting.estimation import fit
     from jaxpop.fitting.propagation import uncertainty
     from jaxpop.matrices.growth import periodic_growth_rate, stochastic_growth_rate
     from jaxpop.matrices.projection import demography
+    from jaxpop.measures.interface import Measure
     from jaxpop.readers.census_series import read_census
     from jaxpop.readers.compadre import read_compadre
     from jaxpop.readers.life_tables import read_life_table
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that the command line starts without JAX.
 _HOMES = {
-    "Measure": "engine.measure",
+    "Measure": "measures.interface",
     "Model": "definition",
     "Regime": "regimes",
     "basins": "attractors.basin_maps",

@@ -1,4 +1,4 @@
-"""The regime labels. Their numbers are part of the store format."""
+"""The labels of a cell. Their numbers are part of the store format."""
 
 from enum import IntEnum
 
@@ -16,3 +16,33 @@ class Regime(IntEnum):
     DIVERGED = 7
     INFEASIBLE = 8
     UNRESOLVED = 9
+    DRIVEN = 10
+
+
+class Reason(IntEnum):
+    """Why a cell is `unresolved`."""
+
+    NONE = 0
+    LONG_CYCLE = 1
+    SLOW_APPROACH = 2
+    UNSTABLE_POINT = 3
+    UNDERFLOW = 4
+    WEAK_EXPONENT = 5
+    SHORT_RUN = 6
+    NO_DERIVATIVE = 7
+    HETEROCLINIC = 8
+
+
+REMEDIES = {
+    Reason.LONG_CYCLE: "the orbit is stable, but no cycle was found; raise max_period",
+    Reason.SLOW_APPROACH: "the orbit is still moving, as next to a bifurcation; raise transient",
+    Reason.UNSTABLE_POINT: "the orbit sits exactly on an unstable point or cycle; change x0",
+    Reason.UNDERFLOW: "the population fell below the smallest number that the dtype holds; "
+    "write the model with logarithmic=True",
+    Reason.WEAK_EXPONENT: "an exponent is too near zero to tell its sign; raise steps",
+    Reason.SHORT_RUN: "too few steps were measured; raise steps",
+    Reason.NO_DERIVATIVE: "the step's derivative is not finite on the orbit; "
+    "smooth the step there, or give it a jax.custom_jvp rule",
+    Reason.HETEROCLINIC: "states take turns to all but vanish, as on a heteroclinic cycle, where "
+    "averages never settle; look at jp.simulate, or at jp.invasion of each resident",
+}

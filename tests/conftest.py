@@ -12,6 +12,8 @@ import matplotlib.pyplot as plt  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -46,16 +48,16 @@ def quick_compilation(request, monkeypatch):
 
     So the quick tier leaves that out for small models, except the two that it runs at size.
     """
-    from jaxpop.engine.kernel import CPU_OPTIONS
-    from jaxpop.measures.programs import Programs
+    from jaxpop.atlas.compaction import Runner
+    from jaxpop.engine.backend.compile import EXTRA_OPTIONS
 
-    compile_kernel = Programs.kernel
+    compile_kernel = Runner.kernel
 
-    def kernel(self, recipe):
+    def kernel(self, *arguments):
         model = self.problem.model
-        plain = model.name not in ("two_age", "logistic") and len(model.state) <= 5
-        with mock.patch.dict(CPU_OPTIONS, {"xla_backend_optimization_level": 0} if plain else {}):
-            return compile_kernel(self, recipe)
+        plain = model.name not in ("two_age", "logistic") and len(model.state) <= 8
+        with mock.patch.dict(EXTRA_OPTIONS, UNOPTIMISED if plain else {}):
+            return compile_kernel(self, *arguments)
 
     if not any(map(request.node.get_closest_marker, ["slow", "optimised"])):
-        monkeypatch.setattr(Programs, "kernel", kernel)
+        monkeypatch.setattr(Runner, "kernel", kernel)

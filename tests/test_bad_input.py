@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from jaxpop.engine import compiled
+from jaxpop.engine.backend import compile
 
 R = {"r": [2.0, 3.0]}
 
@@ -13,7 +13,7 @@ R = {"r": [2.0, 3.0]}
 @pytest.fixture(autouse=True)
 def no_work(monkeypatch, request):
     if "float32" not in request.node.name:
-        monkeypatch.setattr(compiled, "Kernel", None)
+        monkeypatch.setattr(compile, "Kernel", None)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from distributed import Client, LocalCluster
 from moto.server import ThreadedMotoServer
 
 import jaxpop as jp
-from jaxpop.atlas.locations import Location
+from jaxpop.atlas.store.lease import locked
+from jaxpop.atlas.store.locations import Location
 
 OVER = {"r": np.linspace(2.5, 4, 2400)}
 OPTIONS = dict(measures=["mean"], transient=0, steps=400_000, tile=64)
@@ -82,7 +83,7 @@ def test_a_killed_client(client, expected, tmp_path):
     line = "atlas logistic r=2.5:4:2400 --measures mean --transient 0 --steps 400000".split()
     arguments = [*line, "-o", tmp_path, "--scheduler", client.scheduler.address]
     script = (
-        "import jaxpop.atlas.executor as e, jaxpop.cli; e.Job.tile_cells = lambda *_: 64; "
+        "import jaxpop.atlas.execute.cluster as e, jaxpop.cli; e.Cluster.tile_cells = lambda *_: 64; "
         "jaxpop.cli.main()"
     )
     first = subprocess.Popen([sys.executable, "-c", script, *arguments])
@@ -101,7 +102,7 @@ def test_a_local_model_into_an_object_store(client, s3):
     np.testing.assert_allclose(result["mean"][:, 0], 2 * np.arange(5))
     with pytest.raises(ValueError, match="different run"):
         jp.sweep(model, {"p[1]": [1.0]}, **options)
-    with Location(options["store"]).locked(), pytest.raises(OSError, match="Another sweep"):
+    with locked(Location(options["store"])), pytest.raises(OSError, match="Another sweep"):
         jp.sweep(model, {"p[1]": [1.0]}, overwrite=True, **options)
     assert jp.sweep(model, {"p[1]": [1.0]}, overwrite=True, **options)["mean"] == 2
     with pytest.raises(FileExistsError, match="not a jaxpop store"):
@@ -110,9 +111,11 @@ def test_a_local_model_into_an_object_store(client, s3):
 
 def test_a_lapsed_claim_is_taken_over(s3):
     location = Location(f"{s3}/b.zarr")
-    location.write(".jaxpop.lock", {"host": "elsewhere", "process": 1, "time": time.time() - 100})
-    with location.locked():
-        assert location.read(".jaxpop.lock")["process"] == os.getpid()
+    location.write(
+        ".jaxpop/locks/4", {"host": "elsewhere", "process": 1, "time": time.time() - 100}
+    )
+    with locked(location) as claim:
+        assert claim == 5 and location.read(".jaxpop/locks/5")["process"] == os.getpid()
 
 
 def test_a_client_needs_a_store(client):

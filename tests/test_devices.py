@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxpop.measures.programs import Programs
 
 import jaxpop as jp
 from jaxpop.engine import kernel
 from jaxpop.engine.devices import Tuning, precision
 from jaxpop.engine.problem import Problem
-from jaxpop.measures.programs import Programs
-from jaxpop.measures.survey import Survey
 from tests.helpers import python
 
 

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxpop.engine.lanes import over_lanes
+from jaxpop.engine.lanes.exponential import exp
 from numpy.testing import assert_allclose
 
 from jaxpop.engine.devices import precision
-from jaxpop.engine.lanes import over_lanes
-from jaxpop.engine.lanes.exponential import exp
-from jaxpop.engine.linalg import orthonormalise
-from jaxpop.engine.loops import repeat
+from jaxpop.engine.iterate import repeat
+from jaxpop.engine.solve.linalg import orthonormalise
 
 MATRIX = np.array([[0, 1.0, 2], [0.5, 0, 0], [0, 0.25, 0]])
 

@@ -20,6 +20,7 @@ LAYERS = [
     {"bifurcation"},
     {"attractors"},
     {"atlas"},
+    {"classify"},
     {"measures"},
     {"engine"},
     {"readers"},

@@ -12,9 +12,9 @@ import xarray as xr
 import zarr
 
 import jaxpop as jp
-from jaxpop.atlas import executor
-from jaxpop.atlas.locations import Location
-from jaxpop.atlas.store_format import open_store
+from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.store.format import open_store
+from jaxpop.atlas.store.locations import Location
 from tests.helpers import labels, python
 
 OVER = {"r": np.linspace(2.5, 4.2, 300)}
@@ -51,7 +51,7 @@ def test_a_store_equals_the_result_in_memory(path, over):
     stored = run(path, over=over)
     xr.testing.assert_equal(stored, run(None, over=over))
     assert stored.regime.dtype == np.int8
-    assert json.loads(stored.attrs["x0"]) == [0.3] and stored.attrs["jaxpop_format"] == 1
+    assert json.loads(stored.attrs["x0"]) == [0.3] and stored.attrs["jaxpop_format"] == 2
 
 
 def test_xarray_reads_it_without_jaxpop(path):
@@ -80,7 +80,7 @@ def test_a_stopped_run_resumes(path, monkeypatch, error, writes):
 def test_only_missing_tiles_are_computed(path, monkeypatch):
     run(path, measures=["lyapunov"])
     (path / "lyapunov" / "c.3.0").unlink()
-    fail_on_call(monkeypatch, executor.Job, "compute", 2, AssertionError("computed again"))
+    fail_on_call(monkeypatch, Job, "compute", 2, AssertionError("computed again"))
     resumed = run(path, measures=["lyapunov"], tile=7)
     monkeypatch.undo()
     xr.testing.assert_equal(resumed, run(None, measures=["lyapunov"]))
@@ -164,7 +164,7 @@ def test_what_is_not_a_store_is_never_overwritten(path, kind):
 def test_a_newer_format_is_refused(path):
     run(path)
     root = path / "zarr.json"
-    root.write_text(root.read_text().replace('"jaxpop_format": 1', '"jaxpop_format": 99'))
+    root.write_text(root.read_text().replace('"jaxpop_format": 2', '"jaxpop_format": 99'))
     with pytest.raises(ValueError, match="upgrade jaxpop"):
         run(path)
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpop as jp
-from jaxpop.engine import compiled
+from jaxpop.engine.backend import compile
 from tests.helpers import noisy_ricker, python
 
 SHORT = dict(transient=50, steps=150)
@@ -93,7 +93,7 @@ def test_a_measure_of_your_own():
 
 def test_new_values_and_grids_compile_nothing(monkeypatch):
     jp.sweep(jp.models.two_age(), OVER, **SHORT)
-    monkeypatch.setattr(compiled, "Kernel", None)
+    monkeypatch.setattr(compile, "Kernel", None)
     jp.sweep(
         jp.models.two_age(), {"r": [3], "v": [0.2]}, params={"b": 1}, x0=(2, 1), steps=9, seed=4
     )

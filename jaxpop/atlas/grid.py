@@ -6,13 +6,15 @@ import hashlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxpop.checks import finite_array
-from jaxpop.engine.problem import Cell, Problem
+from jaxpop.engine.problem import Problem
+from jaxpop.engine.state import Cell
 
 Region = tuple[slice, ...]
 
@@ -55,24 +57,10 @@ class Grid:
         """Each tile's position among the tiles, and its region of the grid."""
         counts = [-(-size // side) for size, side in zip(self.shape, tile, strict=True)]
         for position in itertools.product(*map(range, counts)):
-            sides = zip(position, tile, self.shape, strict=True)
-            yield position, tuple(slice(i * n, min((i + 1) * n, size)) for i, n, size in sides)
-
-    def cells(self, region: Region, problem: Problem) -> Cell:
-        """The cells of a region, in row-major order."""
-        shape = region_shape(region)
-        values = np.empty((*shape, len(shape)), problem.dtype)
-        stream = np.zeros(shape, np.uint64)
-        for i, (name, part) in enumerate(zip(self.names, region, strict=True)):
-            along = [-1 if axis == i else 1 for axis in range(len(shape))]
-            values[..., i] = self.axes[name][part].reshape(along)
-            if problem.model._takes_key:
-                stream += self._streams[name][part].reshape(along)
-        count = math.prod(shape)
-        return Cell(values.reshape(count, -1), stream.reshape(count, 1).view(np.uint32))
+            yield position, region_at(position, tile, self.shape)
 
     @cached_property
-    def _streams(self) -> dict[str, np.ndarray]:
+    def streams(self) -> dict[str, np.ndarray]:
         return {name: _noise_streams(name, values) for name, values in self.axes.items()}
 
     def describe(self) -> dict[str, str]:
@@ -82,6 +70,35 @@ class Grid:
             f"({hashlib.sha256(values.tobytes()).hexdigest()[:12]})"
             for name, values in self.axes.items()
         }
+
+
+@dataclass(frozen=True)
+class Tile:
+    """The cells of a region, in row-major order."""
+
+    grid: Grid
+    region: Region
+
+    @property
+    def size(self) -> int:
+        return math.prod(region_shape(self.region))
+
+    def on_host(self, problem: Problem) -> Cell:
+        """For the analyses that work on each cell there."""
+        shape = region_shape(self.region)
+        values, stream = np.empty((*shape, len(shape))), np.zeros(shape, np.uint64)
+        for i, (name, part) in enumerate(zip(self.grid.names, self.region, strict=True)):
+            along = [-1 if axis == i else 1 for axis in range(len(shape))]
+            values[..., i] = self.grid.axes[name][part].reshape(along)
+            if problem.model._takes_key:
+                stream += self.grid.streams[name][part].reshape(along)
+        streams = stream.reshape(self.size, 1).view(np.uint32)
+        return problem.cells(values.reshape(self.size, -1), streams)
+
+
+def region_at(position: tuple[int, ...], tile: tuple[int, ...], shape: tuple[int, ...]) -> Region:
+    sides = zip(position, tile, shape, strict=True)
+    return tuple(slice(i * n, min((i + 1) * n, size)) for i, n, size in sides)
 
 
 def region_shape(region: Region) -> tuple[int, ...]:

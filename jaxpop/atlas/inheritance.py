@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxpop.atlas.executor import Job
-from jaxpop.atlas.grid import Grid
+from jaxpop.atlas.compaction import Pool, Results, concatenate
+from jaxpop.atlas.coordinates import Span
+from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.grid import Grid, Tile
 from jaxpop.checks import unknown
-from jaxpop.engine.kernel import take
-from jaxpop.engine.problem import Cell, Problem
+from jaxpop.engine.backend.interface import Backend
+from jaxpop.engine.state import CellState
 from jaxpop.regimes import Regime
 
 DIRECTIONS = {"up": ("up",), "down": ("down",), "both": ("up", "down")}
@@ -20,17 +25,12 @@ NUDGE = 1e-3  # relative; enough to leave an equilibrium soon after it turns uns
 RESEEDING = 1e-4  # of x0, for an entry that has died out
 
 
-def is_serial(grid: Grid, inherit: str | None) -> bool:
-    """Whether only a few cells can run at once."""
-    return inherit is not None and bool(grid.names) and grid.size <= 4 * grid.shape[0]
-
-
 def inheriting(job: Job, inherit: str | None) -> Job:
-    """The job's work must take starts, and give each cell's `last` state."""
-    layout, problem = job.layout, job.work.problem
-    layout = dataclasses.replace(layout, settings={**layout.settings, "inherit": inherit})
+    """The job's work must have a `runner`, and a `script` for a pool."""
+    schema, problem = job.schema, job.written.problem
+    schema = dataclasses.replace(schema, settings={**schema.settings, "inherit": inherit})
     if inherit is None:
-        return Job(job.work, layout)
+        return Job(job.work, schema, job.written)
     if not isinstance(inherit, str) or inherit not in DIRECTIONS:
         raise unknown("inherit", inherit, DIRECTIONS)
     if not problem.targets or problem.targets[0].parameter is None:
@@ -40,56 +40,71 @@ def inheriting(job: Job, inherit: str | None) -> Job:
     if inherit == "both":
         variables = {
             name: dataclasses.replace(variable, sizes={"direction": 2, **variable.sizes})
-            for name, variable in layout.variables.items()
+            for name, variable in schema.variables.items()
         }
-        labels = {**layout.labels, "direction": DIRECTIONS[inherit]}
-        layout = dataclasses.replace(layout, variables=variables, labels=labels)
-    order = np.argsort(layout.grid.axes[layout.grid.names[0]], kind="stable")
-    work = _Inheriting(job.work, problem, order, DIRECTIONS[inherit], tuple(layout.variables))
-    return Job(work, layout, whole_first_axis=True)
+        labels = {**schema.labels, "direction": DIRECTIONS[inherit]}
+        schema = dataclasses.replace(schema, variables=variables, labels=labels)
+    work = _Inheriting(job.work, schema.grid, DIRECTIONS[inherit])
+    return Job(work, schema, job.written, whole_first_axis=True)
 
 
 @dataclass
 class _Inheriting:
     inner: Any
-    problem: Problem
-    order: np.ndarray
+    grid: Grid
     directions: tuple[str, ...]
-    names: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        name = self.grid.names[0]
+        self.order = np.argsort(self.grid.axes[name], kind="stable")
+        self.sorted = copy.copy(self.grid)
+        self.sorted.streams = {**self.grid.streams, name: self.grid.streams[name][self.order]}
+        self.sorted.axes = {**self.grid.axes, name: self.grid.axes[name][self.order]}
+
+    def prepare(self, backend: Backend, cells: int) -> None:
+        self.inner.prepare(backend, cells // len(self.order) * len(self.directions), in_turn=True)
 
     def batch(self) -> int:
-        return min(self.inner.batch(), 256) * len(self.order)
+        return max(self.inner.batch() // len(self.directions), 1) * len(self.order)
 
-    def prepare(self) -> object:
-        return self.inner.prepare()
-
-    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
-        rows = np.arange(len(cells.values)).reshape(len(self.order), -1)
-        paths = [rows[self.order[:: 1 if way == "up" else -1]] for way in self.directions]
-        way = np.repeat(np.arange(len(paths)), rows.shape[1])
-        results: dict[str, np.ndarray] = {}
-        values = None
-        for chosen in np.concatenate(paths, axis=1):
-            here = take(cells, chosen)
-            fresh = self.problem.starts(here)
-            values = self.inner(here, fresh if values is None else inherited(values, fresh))
-            for name in self.names:
-                if name not in results:
-                    shape = (rows.size, len(paths), *values[name].shape[1:])
-                    results[name] = np.empty(shape, values[name].dtype)
-                results[name][chosen, way] = values[name]
+    def __call__(self, tile: Tile) -> Results:
+        """A pool holds one step of every walk: the first axis has a value for each direction."""
+        runner, length, ways = self.inner.runner, len(self.order), len(self.directions)
+        walks = ways * tile.size // length
+        span = Span.of(self.sorted, (slice(0, ways), *tile.region[1:]))
+        lots = []
+        for first in range(0, walks, runner.capacity):
+            pool, rows = Pool(runner, runner.capacity, min(runner.capacity, walks - first)), []
+            for number in range(length):
+                places = [number if way == "up" else length - 1 - number for way in self.directions]
+                span.first[0], span.step[0] = places[0], places[-1] - places[0]
+                pool.fill(
+                    self.sorted,
+                    span._replace(skipped=np.int32(first)),
+                    inherited if number else None,
+                )
+                rows.append(self.inner.script(pool))
+            lots.append({name: np.stack([row[name] for row in rows], 1) for name in rows[0]})
+        results = {}
+        for name, values in concatenate(lots).items():
+            by_way = values.reshape(ways, walks // ways, *values.shape[1:])
+            results[name] = placed = np.empty(
+                (length, walks // ways, ways, *values.shape[2:]), values.dtype
+            )
+            for i, way in enumerate(self.directions):
+                placed[self.order[:: 1 if way == "up" else -1], :, i] = by_way[i].swapaxes(0, 1)
         return results
 
 
-def inherited(values: dict[str, np.ndarray], fresh: np.ndarray) -> np.ndarray:
-    """The last states, moved off any point or subspace that they could stick to."""
-    last = values["last"]
-    unit = np.where(fresh != 0, fresh, np.abs(fresh).max(1, keepdims=True))
-    unit = np.where(unit != 0, unit, 1)
-    uneven = np.cos(1 + np.arange(last.shape[1]))
-    with np.errstate(all="ignore"):
-        gone = np.abs(last) < 1e-9 * np.abs(unit)
-        moved = np.where(gone, RESEEDING * unit * (1 + uneven / 2), last * (1 - NUDGE * uneven))
-        lost = ~(np.abs(last) < 1e15 * np.abs(unit)).all(1)
-    lost |= np.isin(values.get("regime", 0), (Regime.DIVERGED, Regime.INFEASIBLE))
-    return np.where(lost[:, None], fresh, moved).astype(fresh.dtype)
+def inherited(before: CellState, fresh: Array) -> Array:
+    """The last state, moved off any point or subspace that it could stick to."""
+    last = before.orbit.x
+    unit = jnp.where(fresh != 0, fresh, jnp.abs(fresh).max())
+    unit = jnp.where(unit != 0, unit, 1)
+    uneven = np.cos(1 + np.arange(len(last), dtype=last.dtype))
+    gone = jnp.abs(last) < 1e-9 * jnp.abs(unit)
+    moved = jnp.where(gone, RESEEDING * unit * (1 + uneven / 2), last * (1 - NUDGE * uneven))
+    lost = ~(jnp.abs(last) < 1e15 * jnp.abs(unit)).all()
+    if (regime := before.results.get("regime")) is not None:
+        lost |= (regime == Regime.DIVERGED.value) | (regime == Regime.INFEASIBLE.value)
+    return jnp.where(lost, fresh, moved)

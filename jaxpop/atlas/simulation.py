@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.layout import attributes
-from jaxpop.atlas.memory import require_memory
+from jaxpop.atlas.execute.memory import require_memory
+from jaxpop.atlas.recording import Recorder
+from jaxpop.atlas.schema import attributes
 from jaxpop.checks import run_length
 from jaxpop.definition import Model
+from jaxpop.engine.backend.interface import prepared
 from jaxpop.engine.problem import Problem
-from jaxpop.engine.recording import Recorder
 
 
 def simulate(
@@ -25,10 +26,12 @@ def simulate(
     transient: int = 0,
     dtype: Any = "float64",
     seed: int = 0,
+    backend: str = "auto",
 ) -> xr.DataArray:
     """The states at times `transient` to `transient + steps`, as a (`time`, `state`) array.
 
     Time 0 is the start. A stochastic model gets the same noise as in a sweep with no axes.
+    `backend` is as in `sweep`.
 
     Example:
         >>> import jaxpop as jp
@@ -41,9 +44,13 @@ def simulate(
     require_memory(
         f"A trajectory of {steps:,} steps", size, "keep fewer, or reduce it with jp.sweep"
     )
-    cell = problem.example
-    states = Recorder(problem, serial=True)(cell, problem.starts(cell), transient, steps + 1)[0]
+    backend, recorder = prepared(backend, lambda chosen: Recorder(problem, chosen), model.name)
+    states = recorder(problem.cells(), transient, steps + 1)[0]
     coordinates = {"time": transient + np.arange(steps + 1), "state": list(model.state)}
     return xr.DataArray(
-        states, coordinates, ("time", "state"), model.name, attributes(problem.describe())
+        states,
+        coordinates,
+        ("time", "state"),
+        model.name,
+        attributes({**problem.describe(), "backend": backend}),
     )

@@ -8,14 +8,16 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.executor import Execution, Job, execute
+from jaxpop.atlas.execute.jobs import Execution, execute
+from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.inheritance import inheriting, is_serial
-from jaxpop.atlas.layout import REGIME_FLAGS, Layout, Variable
-from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
+from jaxpop.atlas.inheritance import inheriting
+from jaxpop.atlas.pipeline import SEASONS, Pipeline
+from jaxpop.atlas.schema import REASON_FLAGS, REGIME_FLAGS, Schema, Variable
+from jaxpop.atlas.store.format import will_resume_format_1
 from jaxpop.definition import Model
-from jaxpop.engine.measure import Measure
-from jaxpop.measures.survey import Survey
+from jaxpop.measures.interface import Measure
+from jaxpop.measures.selection import Selection
 
 
 def sweep(
@@ -25,13 +27,13 @@ def sweep(
     params: Mapping[str, Any] | None = None,
     x0: Any = None,
     measures: Sequence[str | Measure] | None = None,
-    transient: int = TRANSIENT,
-    steps: int = STEPS,
+    transient: int | None = None,
+    steps: int | None = None,
     early_exit: bool = True,
     max_steps: int | None = None,
     inherit: str | None = None,
     exponents: int | None = None,
-    max_period: int = 64,
+    max_period: int | None = None,
     dtype: Any = "float64",
     seed: int = 0,
     **execution: Unpack[Execution],
@@ -43,20 +45,24 @@ def sweep(
             (which varies the start). None gives one cell.
         params: fixed values in place of the defaults, under the same names.
         x0: the start, in place of the model's.
-        measures: any of `regime`, `period`, `lyapunov`, `kaplan_yorke`, `mean`, `minimum` and
-            `maximum` (all of them: `"default"`), `steps_run`, and `Measure` objects of your own.
-        transient: steps to discard.
-        steps: steps to measure.
-        early_exit: stop a cell once it is confirmed on a stable cycle, whose exact values it then
-            gets, or has died out or diverged; and give undecided cells more steps. False runs
-            exactly `transient + steps` everywhere.
+        measures: any of `regime`, `reason`, `period`, `lyapunov`, `kaplan_yorke`, `mean`, `minimum`
+            and `maximum` (all of them: `"default"`), `persists`, `steps_run`, and `Measure` objects
+            of your own.
+        transient: steps to discard; by default 4,000, or 1,000 forcing periods if that is more.
+        steps: steps to measure; the same by default.
+        early_exit: stop a cell once it is confirmed on a stable cycle or an invariant circle, or
+            has died out or diverged; and give undecided cells more steps. False runs exactly
+            `transient + steps` everywhere.
         max_steps: the length of an undecided cell's second run; by default 4 times `steps`.
         inherit: `"up"`, `"down"` or `"both"`: go along the first axis, starting each value from
             where the last one ended. `"both"` adds a dimension `direction`.
         exponents: how many leading exponents; by default all, or 8 for states of over 32 entries.
-        max_period: the longest cycle looked for.
+        max_period: the longest cycle looked for, in forcing periods if the model has one. By
+            default it is 64, and up to 1,024 where the top exponent is negative.
         dtype: `"float64"` or `"float32"`.
         seed: with a cell's coordinates, fixes its noise.
+        backend: `"tuned"` is the fast one, and `"vmap"` plain `jax.vmap`. `"auto"` takes the first,
+            and warns if it has to fall back on the second. The result's attribute says which ran.
         store: a folder or URL to stream the result to. Repeating the call resumes it.
         overwrite: replace what the store holds.
         progress: show a progress bar.
@@ -75,31 +81,35 @@ def sweep(
     """
     grid = Grid(over)
     problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
-    survey = Survey(problem, measures, exponents, max_period)
-    runs = Runs(survey, transient, steps, early_exit, max_steps, serial=is_serial(grid, inherit))
-    settings = {"analysis": "sweep", **problem.describe(), **runs.describe()}
-    labels = {"state": model.state, "exponent": np.arange(survey.exponents)}
-    job = inheriting(Job(runs, Layout(grid, survey_variables(survey), labels, settings)), inherit)
-    return execute(job, **execution)
+    selection = Selection(problem, measures, exponents)
+    seasons = 0 if will_resume_format_1(**execution) else SEASONS
+    pipeline = Pipeline(
+        selection, transient, steps, early_exit, max_steps, max_period, seasons=seasons
+    )
+    settings = {"analysis": "sweep", **problem.describe(), **pipeline.describe()}
+    labels = {"state": model.state, "exponent": np.arange(selection.exponents)}
+    schema = Schema(grid, sweep_variables(pipeline), labels, settings)
+    return execute(inheriting(Job(pipeline, schema, pipeline.written), inherit), **execution)
 
 
-def survey_variables(survey: Survey) -> dict[str, Variable]:
-    real = survey.problem.dtype
-    state, exponent = {"state": survey.problem.size}, {"exponent": survey.exponents}
+def sweep_variables(pipeline: Pipeline) -> dict[str, Variable]:
+    selection, real = pipeline.selection, pipeline.problem.dtype
+    state, exponent = {"state": pipeline.problem.size}, {"exponent": selection.exponents}
     built_in = {
         "regime": Variable(np.int8, "long-run regime", attrs=REGIME_FLAGS),
-        "period": Variable(np.int16, "minimal period (0: none)"),
+        "reason": Variable(np.int8, "why the regime is unresolved", attrs=REASON_FLAGS),
+        "period": Variable(pipeline.period_dtype, "minimal period (0: none)"),
         "lyapunov": Variable(real, "Lyapunov exponent, natural log per step", exponent),
         "lyapunov_error": Variable(real, "standard error of the Lyapunov exponent", exponent),
         "kaplan_yorke": Variable(real, "Kaplan-Yorke dimension"),
         "mean": Variable(real, "mean over the measured steps", state),
         "minimum": Variable(real, "minimum over the measured steps", state),
         "maximum": Variable(real, "maximum over the measured steps", state),
+        "persists": Variable(bool, "the state stays away from zero", state),
         "steps_run": Variable(np.int64, "steps for which the orbit was followed"),
     }
-    variables = {name: built_in[name] for name in survey.variables}
-    for measure in survey.own:
-        value = survey.own_shapes[measure.name]
-        sizes = dict(zip(measure.dims, value.shape, strict=True))
-        variables[measure.name] = Variable(value.dtype, measure.name, sizes)
+    variables = {name: built_in[name] for name in selection.variables}
+    for own in selection.own:
+        sizes = dict(zip(own.written.dims, own.value.shape, strict=True))
+        variables[own.written.name] = Variable(own.value.dtype, own.written.name, sizes)
     return variables

@@ -10,17 +10,21 @@ import numpy as np
 import xarray as xr
 from scipy.special import entr
 
-from jaxpop.atlas.executor import Execution, Job, execute
+from jaxpop.atlas.execute.jobs import Execution, execute
+from jaxpop.atlas.execute.memory import require_memory
+from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.layout import REGIME_FLAGS, Layout
-from jaxpop.atlas.memory import require_memory
-from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
+from jaxpop.atlas.pipeline import STEPS, TRANSIENT, Pipeline
+from jaxpop.atlas.recording import Recorder
+from jaxpop.atlas.schema import REGIME_FLAGS, Schema
+from jaxpop.atlas.store.format import will_resume_format_1
+from jaxpop.atlas.store.writing import keep_derived
 from jaxpop.attractors.census import NO_ATTRACTOR, Census, evidence_variables
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
+from jaxpop.engine.backend.interface import prepared
 from jaxpop.engine.period_map import autonomous
-from jaxpop.engine.recording import Recorder
-from jaxpop.measures.survey import Survey
+from jaxpop.measures.selection import Selection
 
 BOX = 5  # cells per side of the boxes for the basin entropy
 
@@ -34,7 +38,7 @@ def basins(
     transient: int = TRANSIENT,
     steps: int = STEPS,
     exponents: int | None = None,
-    max_period: int = 64,
+    max_period: int | None = None,
     max_attractors: int = 64,
     dtype: Any = "float64",
     **execution: Unpack[Execution],
@@ -42,7 +46,7 @@ def basins(
     """Label each start by the attractor that it reaches.
 
     Extinction, divergence and infeasibility each count as one attractor. A `store` keeps the runs,
-    so that the same call resumes; the labels are made from it in memory.
+    so that the same call resumes, and then the result too.
 
     Args:
         over: values for one or more states; the others come from `x0`.
@@ -68,22 +72,29 @@ def basins(
                 f"({', '.join(model.state[:6])}); put it in params, or use jp.multistability."
             )
     most = whole_number("max_attractors", max_attractors, 1, 10_000)
-    runs = Runs(Survey(problem, None, exponents, max_period), transient, steps)
-    count = runs.survey.exponents
+    runs = Pipeline(
+        Selection(problem, None, exponents), transient, steps, max_period=max_period, extras=True
+    )
+    count = runs.selection.exponents
     settings = {"analysis": "basins", **problem.describe(), **runs.describe()}
     labels = {"state": model.state, "exponent": np.arange(count)}
-    layout = Layout(grid, evidence_variables(problem.size, count, problem.dtype), labels, settings)
+    kept = evidence_variables(problem.size, count, problem.dtype)
+    arrival = "phase" if will_resume_format_1(**execution) else "arrival"
+    kept[arrival] = kept.pop("arrival")
+    schema = Schema(grid, kept, labels, settings)
     require_memory(
         f"Labelling {grid.size:,} starts",
-        3 * grid.size * layout.bytes_per_cell,
+        3 * grid.size * schema.bytes_per_cell,
         "use a coarser grid",
     )
-    evidence = execute(Job(runs, layout), **execution)
+    evidence = execute(Job(runs, schema, runs.written), **execution)
     seen = {
         name: evidence[name].values.reshape(grid.size, *variable.sizes.values())
-        for name, variable in layout.variables.items()
+        for name, variable in schema.variables.items()
     }
-    census = Census(Recorder(problem, serial=True), problem.example, seen, 2**15)
+    choice = "vmap" if evidence.attrs.get("backend") == "vmap" else execution.get("backend", "auto")
+    _, recorder = prepared(choice, lambda backend: Recorder(problem, backend), model.name)
+    census = Census(recorder, problem.cells([problem.current]), seen, 2**15)
     found = census.attractors(most)
     if census.count > most:
         warnings.warn(
@@ -95,7 +106,7 @@ def basins(
     for number, one in enumerate(found):
         attractor[one.members] = number
     attractor = attractor.reshape(grid.shape)
-    phase = (-seen["phase"] % np.maximum(seen["period"], 1)).reshape(grid.shape)
+    phase = (-seen[arrival] % np.maximum(seen["period"], 1)).reshape(grid.shape)
     samples = np.array([census.sample(one) for one in found]).reshape(
         len(found), -1 if found else 0, problem.size
     )
@@ -113,7 +124,11 @@ def basins(
         "attractor_points": ((table, "sample", "state"), samples),
         **dict(zip(("basin_entropy", "boundary_entropy"), basin_entropy(attractor), strict=True)),
     }
-    return xr.Dataset(variables, {**evidence.coords, table: np.arange(len(found))}, evidence.attrs)
+    own = {name: evidence[name] for name in schema.coordinates}
+    result = xr.Dataset(variables, {**own, table: np.arange(len(found))}, evidence.attrs)
+    if store := execution.get("store"):
+        keep_derived(store, {name: result[name].variable for name in (*variables, table)})
+    return result
 
 
 def basin_entropy(labels: np.ndarray) -> tuple[float, float]:

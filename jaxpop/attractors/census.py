@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxpop.atlas.layout import REGIME_FLAGS, Variable
-from jaxpop.engine.kernel import take
-from jaxpop.engine.problem import Cell
-from jaxpop.engine.recording import Recorder
+from jaxpop.atlas.compaction import take
+from jaxpop.atlas.recording import Recorder
+from jaxpop.atlas.schema import REGIME_FLAGS, Variable
+from jaxpop.engine.state import Cell
 from jaxpop.regimes import Regime
 
 NO_ATTRACTOR = -1
@@ -35,7 +35,7 @@ def evidence_variables(size: int, exponents: int, dtype: Any) -> dict[str, Varia
     return {
         "regime": Variable(np.int8, "long-run regime", attrs=REGIME_FLAGS),
         "period": Variable(np.int16, "minimal period (0: none)"),
-        "phase": Variable(np.int16, "time at which the orbit is at `point`, modulo the period"),
+        "arrival": Variable(np.int16, "time at which the orbit is at `point`, modulo the period"),
         "lyapunov": Variable(dtype, "Lyapunov exponent", {"exponent": exponents}),
         "point": Variable(dtype, "the canonical point of a cycle", state),
         **{name: Variable(dtype, name, state) for name in ("last", "minimum", "maximum")},
@@ -83,7 +83,7 @@ class Census:
         self.count = 0
 
     def orbit(self, start: np.ndarray, skipped: int, steps: int) -> np.ndarray:
-        return self.recorder(self.cell, start[None], skipped, steps)[0]
+        return self.recorder(self.cell._replace(x0=start[None]), skipped, steps)[0]
 
     def _add(self, members: Any) -> int:
         self.labels[members] = self.count

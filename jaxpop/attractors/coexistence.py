@@ -9,20 +9,22 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
-from jaxpop.atlas.executor import Execution, Job, execute
-from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.layout import REGIME_FLAGS, Layout, Variable
-from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
+from jaxpop.atlas.compaction import take
+from jaxpop.atlas.execute.jobs import Execution, execute
+from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.grid import Grid, Tile
+from jaxpop.atlas.pipeline import STEPS, TRANSIENT, Pipeline
+from jaxpop.atlas.recording import Recorder
+from jaxpop.atlas.schema import REGIME_FLAGS, Schema, Variable
 from jaxpop.attractors.census import ESCAPES, Census
 from jaxpop.checks import finite_array, unknown, whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.targets import check_start
-from jaxpop.engine.kernel import take
+from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.period_map import autonomous
-from jaxpop.engine.problem import Cell
-from jaxpop.engine.recording import Recorder
 from jaxpop.engine.starts import quasi_random
-from jaxpop.measures.survey import Survey
+from jaxpop.engine.state import Cell
+from jaxpop.measures.selection import Selection
 from jaxpop.regimes import Regime
 
 _FURTHEST_MATCH = 0.25  # relative change of an attractor's range between neighbouring values
@@ -39,7 +41,7 @@ def multistability(
     transient: int = TRANSIENT,
     steps: int = STEPS,
     exponents: int | None = None,
-    max_period: int = 64,
+    max_period: int | None = None,
     max_attractors: int = 8,
     dtype: Any = "float64",
     seed: int = 0,
@@ -73,7 +75,9 @@ def multistability(
         "starts", (32 if grid.names else 256) if starts is None else starts, 1, 2**16
     )
     most = whole_number("max_attractors", max_attractors, 1, 256)
-    runs = Runs(Survey(problem, None, exponents, max_period), transient, steps)
+    runs = Pipeline(
+        Selection(problem, None, exponents), transient, steps, max_period=max_period, extras=True
+    )
     work = _Coexistence(runs, count, _box(model, region), most)
     settings = {"analysis": "multistability", **problem.describe(), **runs.describe()}
     settings |= {
@@ -81,8 +85,10 @@ def multistability(
         "max_attractors": most,
         "region": work.box and [b.tolist() for b in work.box],
     }
-    labels = {"state": model.state, "exponent": np.arange(runs.survey.exponents)}
-    found = execute(Job(work, Layout(grid, work.variables(), labels, settings)), **execution)
+    labels = {"state": model.state, "exponent": np.arange(runs.selection.exponents)}
+    found = execute(
+        Job(work, Schema(grid, work.variables(), labels, settings), runs.written), **execution
+    )
     found = found.isel(attractor_id=slice(max(int(found.outcomes.max()), 1))).drop_vars("outcomes")
     return (
         found.assign(identity=_identities(found, grid.names[0])) if len(grid.names) == 1 else found
@@ -104,7 +110,7 @@ def _box(model: Model, region: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 class _Coexistence:
-    def __init__(self, runs: Runs, starts: int, box: Any, most: int) -> None:
+    def __init__(self, runs: Pipeline, starts: int, box: Any, most: int) -> None:
         self.runs, self.problem, self.starts, self.box, self.most = (
             runs,
             runs.problem,
@@ -112,7 +118,6 @@ class _Coexistence:
             box,
             most,
         )
-        self.recorder = Recorder(self.problem, serial=True)
         self.unit = quasi_random(
             starts, self.problem.size if box is None else len(box[0]), self.problem.seed
         )
@@ -128,7 +133,7 @@ class _Coexistence:
             "attractor_regime": Variable(np.int8, "regime (0: no attractor)", each, REGIME_FLAGS),
             "attractor_period": Variable(np.int16, "minimal period (0: none)", each),
             "attractor_lyapunov": Variable(
-                real, "exponents", each | {"exponent": self.runs.survey.exponents}
+                real, "exponents", each | {"exponent": self.runs.selection.exponents}
             ),
             "attractor_point": Variable(real, "a point of the attractor", states),
             "attractor_minimum": Variable(real, "minimum", states),
@@ -138,13 +143,13 @@ class _Coexistence:
     def batch(self) -> int:
         return max(self.runs.batch() // self.starts // 8, 1)
 
-    def prepare(self) -> None:
-        self.runs.prepare()
-        self.recorder.kernel()
+    def prepare(self, backend: Backend, cells: int) -> None:
+        self.runs.prepare(backend, cells * self.starts)
+        self.recorder = Recorder(self.problem, backend)
 
     def _scatter(self, cells: Cell) -> np.ndarray:
         """(cell, start, state)."""
-        x0 = self.problem.starts(cells)[:, None]
+        x0 = cells.x0[:, None]
         if self.box is not None:
             points, (entries, ends) = np.repeat(x0, self.starts, 1), self.box
             points[..., entries] = ends[:, 0] + self.unit * np.ptp(ends, axis=1)
@@ -163,8 +168,8 @@ class _Coexistence:
         )
         return np.concatenate([x0, size[:, None] * factors[1:]], axis=1).astype(self.problem.dtype)
 
-    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
-        count = len(cells.values)
+    def __call__(self, tile: Tile) -> dict[str, np.ndarray]:
+        cells, count = tile.on_host(self.problem), tile.size
         results = {
             name: np.full((count, *variable.sizes.values()), variable.missing)
             for name, variable in self.variables().items()
@@ -173,7 +178,7 @@ class _Coexistence:
         for first in range(0, count, together):
             which = np.arange(first, min(first + together, count))
             starts = self._scatter(take(cells, which)).reshape(-1, self.problem.size)
-            seen = self.runs(take(cells, which.repeat(self.starts)), starts)
+            seen = self.runs(take(cells, which.repeat(self.starts))._replace(x0=starts))
             for i, index in enumerate(which):
                 own = take(seen, slice(i * self.starts, (i + 1) * self.starts))
                 self._enter(take(results, slice(index, index + 1)), take(cells, [index]), own)

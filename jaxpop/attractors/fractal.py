@@ -9,10 +9,10 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.executor import Execution
+from jaxpop.atlas.execute.jobs import Execution
 from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.layout import Variable
-from jaxpop.atlas.runs import TRANSIENT
+from jaxpop.atlas.pipeline import TRANSIENT
+from jaxpop.atlas.schema import Variable
 from jaxpop.attractors.from_orbits import analyse_orbits, moving_entries
 from jaxpop.checks import run_length
 from jaxpop.definition import Model

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.executor import Execution, Job, execute
-from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.layout import Layout, Variable
-from jaxpop.engine.kernel import concatenate
-from jaxpop.engine.problem import Cell, Problem
-from jaxpop.engine.recording import Recorder
+from jaxpop.atlas.compaction import concatenate, take
+from jaxpop.atlas.execute.jobs import Execution, execute
+from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.grid import Grid, Tile
+from jaxpop.atlas.recording import Recorder
+from jaxpop.atlas.schema import Schema, Variable
+from jaxpop.atlas.written import Written
+from jaxpop.engine.backend.interface import Backend
+from jaxpop.engine.problem import Problem
 
 LARGEST_ORBIT = 2**27  # numbers held for one cell
+_BYTES_HELD = 2**26
 
 
 @dataclass
@@ -26,18 +30,24 @@ class _FromOrbits:
     steps: int
     analyse: Callable[[np.ndarray], Mapping[str, np.ndarray]]
 
+    def prepare(self, backend: Backend, cells: int) -> None:
+        self.recorder = Recorder(self.problem, backend, max(cells, 2))
+
     def batch(self) -> int:
-        return Recorder(self.problem).tuning.batch
+        return max(
+            min(_BYTES_HELD // (8 * self.steps * self.problem.size), self.recorder.runner.capacity),
+            1,
+        )
 
-    def prepare(self) -> object:
-        return Recorder(self.problem).kernel()
-
-    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
-        batches = Recorder(self.problem).in_batches(cells, self.skipped, self.steps)
-        with np.errstate(all="ignore"):
-            return concatenate(
-                [self.analyse(orbits.astype(float, copy=False)) for orbits in batches]
+    def __call__(self, tile: Tile) -> dict[str, np.ndarray]:
+        cells, count, parts = tile.on_host(self.problem), self.batch(), []
+        for first in range(0, tile.size, count):
+            orbits = self.recorder(
+                take(cells, slice(first, first + count)), self.skipped, self.steps
             )
+            with np.errstate(all="ignore"):
+                parts.append(self.analyse(orbits.astype(float, copy=False)))
+        return concatenate(parts)
 
 
 def analyse_orbits(
@@ -55,8 +65,10 @@ def analyse_orbits(
             f"This holds each orbit whole, up to {LARGEST_ORBIT // problem.size:,} steps; "
             "use fewer."
         )
-    layout = Layout(grid, variables, {"end": ["low", "high"]}, {**settings, **problem.describe()})
-    return execute(Job(_FromOrbits(problem, *times, analyse), layout), **execution)
+    schema = Schema(grid, variables, {"end": ["low", "high"]}, {**settings, **problem.describe()})
+    return execute(
+        Job(_FromOrbits(problem, *times, analyse), schema, Written(problem)), **execution
+    )
 
 
 def moving_entries(orbits: np.ndarray) -> np.ndarray:

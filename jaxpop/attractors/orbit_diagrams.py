@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import jax
@@ -13,19 +13,24 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from jaxpop.atlas.executor import Execution, Job, execute
-from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.inheritance import inheriting, is_serial
-from jaxpop.atlas.layout import Layout, Variable
+from jaxpop.atlas.compaction import Pool, Results, Runner
+from jaxpop.atlas.execute.jobs import Execution, execute
+from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.grid import Grid, Tile
+from jaxpop.atlas.inheritance import inheriting
+from jaxpop.atlas.recording import record
+from jaxpop.atlas.schema import Schema, Variable
+from jaxpop.atlas.stages import CellStage, Changes
+from jaxpop.atlas.written import Written
 from jaxpop.checks import finite_array, run_length, unknown, whole_number
 from jaxpop.definition import Model
-from jaxpop.engine import tracing
-from jaxpop.engine.compiled import kernel_for
-from jaxpop.engine.devices import precision
-from jaxpop.engine.kernel import Kernel, Program
-from jaxpop.engine.loops import repeat
-from jaxpop.engine.problem import Cell, Problem
-from jaxpop.engine.recording import orbit_tuning, record
+from jaxpop.engine import faults
+from jaxpop.engine.backend.compile import TRUSTED, Shared
+from jaxpop.engine.backend.interface import Backend
+from jaxpop.engine.iterate import follow, repeat
+from jaxpop.engine.problem import Problem
+from jaxpop.engine.state import CellState
+from jaxpop.engine.tracing import Traced
 
 SAMPLES = 272  # kept per cell, and the steps between two updates of the counts
 
@@ -72,10 +77,16 @@ def orbit_diagram(
     problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
     transient, steps = run_length(transient, steps)
     bins = whole_number("bins", bins, 1, 2**16)
-    work = _Histograms(
-        problem, observe, transient, steps, bins, bool(log), is_serial(grid, inherit)
-    )
-    ends = finite_array("limits", work.trial_range(grid, inherit) if limits is None else limits)
+    function, label = observer(problem, observe)
+    written = Written(problem, observe=function)
+    with faults.explaining("The function in observe"):
+        fingerprint = written.fingerprints[-1]
+    work = _Histograms(written, label, transient, steps, bins, bool(log))
+    if limits is None:
+        limits, execution["backend"] = work.trial_range(
+            grid, inherit, execution.get("backend", "auto")
+        )
+    ends = finite_array("limits", limits)
     if ends.shape != (2,) or not ends[0] < ends[1] or (log and ends[0] <= 0):
         raise ValueError(f"limits must be (low, high){', above 0' * bool(log)}, not {limits!r}.")
     work.ends = np.log(ends) if log else ends
@@ -84,17 +95,17 @@ def orbit_diagram(
         "analysis": "orbit_diagram",
         **problem.describe(),
         **dict(transient=transient, steps=steps, bins=bins, limits=ends.tolist(), log=bool(log)),
-        "observed": work.label,
-        "observer": work.fingerprint,
+        "observed": label,
+        "observer": fingerprint,
     }
-    layout = Layout(
+    schema = Schema(
         grid, work.variables(), {"value": np.exp(centres) if log else centres}, settings
     )
-    return execute(inheriting(Job(work, layout), inherit), **execution)
+    return execute(inheriting(Job(work, schema, written), inherit), **execution)
 
 
-def observer(problem: Problem, observe: Any) -> tuple[Callable[[Array], Array], str, str]:
-    """A function from a state to one number, with its label and fingerprint."""
+def observer(problem: Problem, observe: Any) -> tuple[Callable[[Array], Array], str]:
+    """A function from a state to one number, with its label."""
     names = problem.model.state
     if isinstance(observe, int) and -len(names) <= observe < len(names):
         observe = names[observe]
@@ -102,39 +113,55 @@ def observer(problem: Problem, observe: Any) -> tuple[Callable[[Array], Array], 
         raise unknown("state", observe, names, problem.model.name)
 
     def function(x: Array) -> Array:
-        value = jnp.asarray(observe(x) if callable(observe) else x[names.index(observe)], x.dtype)
+        value = jnp.asarray(
+            observe(problem.model._as_written(x)) if callable(observe) else x[names.index(observe)],
+            x.dtype,
+        )
         if value.size != 1:
             raise ValueError(f"observe returned shape {value.shape}; it must give one number.")
         return value.reshape(())
 
-    with precision(problem.dtype), tracing.explaining("The function in observe"):
-        fingerprint = tracing.fingerprint(tracing.trace(function, problem.fixed.x0))
     label = getattr(observe, "__name__", "") if callable(observe) else observe
-    return function, label if label not in ("", "<lambda>") else "observed", fingerprint
+    return function, label if label not in ("", "<lambda>") else "observed"
+
+
+@dataclass(frozen=True)
+class _Count(CellStage):
+    """Skips the transient, then records a stretch at a time and counts it into the bins."""
+
+    observe: Traced
+    log: bool
+    reads = ("orbit", "cell", "results")
+
+    def __call__(self, shared: Shared, state: CellState) -> Changes:
+        system, (transient, (low, high)) = self.system(shared, state), shared.settings
+        begin, bins = jnp.clip(transient, shared.since, shared.until), len(state.results["counts"])
+
+        def count(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (x, counts, samples), t = carry, begin + i * SAMPLES
+            steps = jnp.minimum(shared.until - t, SAMPLES)
+            x, values = record(system, x, t, steps, SAMPLES, self.observe)
+            place = ((jnp.log(values) if self.log else values) - low) * (bins / (high - low))
+            inside = (jnp.arange(SAMPLES) < steps) & (place >= 0) & (place < bins)
+            rows = jnp.where(inside, place, 0).astype(jnp.int32)
+            counts = counts.at[rows].add(inside, **TRUSTED)
+            return x, counts, jnp.where(t == transient, values, samples)
+
+        x = follow(system, state.orbit.x, shared.since, begin - shared.since)[0]
+        start = x, state.results["counts"], state.results["samples"]
+        x, counts, samples = repeat(-((begin - shared.until) // SAMPLES), count, start)
+        return {
+            "orbit": state.orbit._replace(x=x),
+            "results": {"counts": counts, "samples": samples},
+        }
 
 
 class _Histograms:
     def __init__(
-        self,
-        problem: Problem,
-        observe: Any,
-        transient: int,
-        steps: int,
-        bins: int,
-        log: bool,
-        serial: bool,
+        self, written: Written, label: str, transient: int, steps: int, bins: int, log: bool
     ) -> None:
-        self.problem, self.transient, self.steps, self.bins, self.log = (
-            problem,
-            transient,
-            steps,
-            bins,
-            log,
-        )
-        self.observe, self.label, self.fingerprint = observer(problem, observe)
-        self.tuning = orbit_tuning(problem, serial=serial)
-        if self.tuning.platform == "cpu" and not serial:
-            self.tuning = dataclasses.replace(self.tuning, groups=4)
+        self.written, self.problem, self.label = written, written.problem, label
+        self.transient, self.steps, self.bins, self.log = transient, steps, bins, log
         self.ends = np.array([0.0, 1.0])
 
     def variables(self) -> dict[str, Variable]:
@@ -146,8 +173,13 @@ class _Histograms:
             ),
         }
 
-    def trial_range(self, grid: Grid, inherit: str | None) -> tuple[float, float]:
-        """From the samples of a thinned grid, passing over orbits that are running away."""
+    def trial_range(
+        self, grid: Grid, inherit: str | None, backend: str
+    ) -> tuple[tuple[float, float], str]:
+        """From the samples of a thinned grid, passing over orbits that are running away.
+
+        The back end that ran comes with it, so that any warning is given once.
+        """
         side = max(round((64 if inherit else 256) ** (1 / max(len(grid.names), 1))), 2)
         picks = {
             n: np.sort(v)[np.unique(np.linspace(0, len(v) - 1, side).astype(int))]
@@ -155,10 +187,17 @@ class _Histograms:
         }
         short = copy.copy(self)
         short.steps = min(self.steps, SAMPLES)
-        job = Job(short, Layout(Grid(picks), {"samples": short.variables()["samples"]}, {}, {}))
-        samples = (
-            execute(inheriting(job, inherit)).samples.values.reshape(-1, short.steps).astype(float)
+        job = Job(
+            short,
+            Schema(Grid(picks), {"samples": short.variables()["samples"]}, {}, {}),
+            self.written,
         )
+        trial = execute(inheriting(job, inherit), backend=backend)
+        return self._range_of(
+            trial.samples.values.reshape(-1, short.steps).astype(float)
+        ), trial.backend
+
+    def _range_of(self, samples: np.ndarray) -> tuple[float, float]:
         with np.errstate(all="ignore"):
             halves = [np.abs(half).max(1, initial=0) for half in np.array_split(samples, 2, axis=1)]
             samples = samples[(halves[1] < 1e3 * halves[0]) & (halves[0] < 1e30)]
@@ -173,76 +212,40 @@ class _Histograms:
             else (low - margin, high + margin)
         )
 
-    def batch(self) -> int:
-        return self.tuning.batch
+    @property
+    def _settings(self) -> Any:
+        return self.problem.integers(self.transient), self.ends.astype(self.problem.dtype)
 
-    def _shared(self) -> Any:
-        problem = self.problem
-        return (
-            problem.fixed,
-            problem.integers([self.transient, self.steps]),
-            self.ends.astype(problem.dtype),
-        )
-
-    def prepare(self) -> Kernel:
-        problem, bins = self.problem, self.bins
-
-        def settle(shared: Any, item: tuple[Cell, Array]) -> Array:
-            system = problem.system(shared[0], item[0])
-            return repeat(shared[1], lambda t, x: system.advance(x, t), item[1], self.tuning.block)
-
-        def stretch(shared: Any, item: tuple[Cell, Array]) -> tuple[Array, Array]:
-            return record(
-                problem.system(shared[0], item[0]), item[1], shared[1], SAMPLES, self.observe
-            )
-
-        def program(lanes: Any, shared: Any, item: tuple[Cell, Array]) -> Any:
-            fixed, (transient, steps), (low, high) = shared
-            width = item[1].shape[-1]
-
-            def count(i: Array, carry: Any) -> Any:
-                x, counts, first = carry
-                x, values = lanes(stretch, (fixed, transient + i * SAMPLES), (item[0], x))
-                place = ((jnp.log(values) if self.log else values) - low) * (bins / (high - low))
-                wanted = (i * SAMPLES + jnp.arange(SAMPLES) < steps)[:, None]
-                row = jnp.where(wanted & (place >= 0) & (place < bins), place, bins).astype(
-                    jnp.int32
-                )
-                slots = row * width + jnp.arange(width, dtype=jnp.int32)
-                counts = counts.at[slots.ravel()].add(
-                    1, mode="promise_in_bounds", wrap_negative_indices=False
-                )
-                return x, counts, jax.lax.cond(i == 0, lambda: values, lambda: first)
-
-            x = lanes(settle, (fixed, transient), item)
-            start = (
-                x,
-                jnp.zeros((bins + 1) * width, jnp.int32),
-                jnp.zeros((SAMPLES, width), x.dtype),
-            )
-            x, counts, first = repeat(-(-steps // SAMPLES), count, start)
-            return x, counts.reshape(-1, width)[:bins], first
-
-        key, example = (
-            ("histogram", self.fingerprint, bins, self.log),
-            (problem.example, problem.starts(problem.example)),
-        )
-        return kernel_for(
-            key,
+    def prepare(self, backend: Backend, cells: int, in_turn: bool = False) -> None:
+        problem, observe = self.problem, self.written.observer
+        assert observe is not None
+        results = {
+            "counts": jax.ShapeDtypeStruct((self.bins,), np.int32),
+            "samples": jax.ShapeDtypeStruct((SAMPLES,), problem.dtype),
+        }
+        self.stage = _Count(problem.for_any_axes(), observe, self.log)
+        self.runner = Runner(
             problem,
-            Program(program, problem.size <= 64, True),
-            self.tuning,
-            self._shared(),
-            example,
+            CellState(results=results),
+            backend,
+            cells,
+            in_turn=in_turn,
+            alone=observe.calls_out,
         )
+        self.runner.prepare([(self.stage, self._settings)])
 
-    def __call__(self, cells: Cell, starts: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        starts = self.problem.starts(cells) if starts is None else starts
-        last, counts, samples = self.prepare()(self._shared(), (cells, starts))
-        density, outside = counts.astype(np.float32) / self.steps, 1 - counts.sum(1) / self.steps
+    def batch(self) -> int:
+        return self.runner.capacity
+
+    def __call__(self, tile: Tile) -> Results:
+        return self.runner.run(tile, self.script)
+
+    def script(self, pool: Pool) -> Results:
+        edges = 0, self.transient, self.transient + self.steps
+        pool.apply(self.stage, self._settings, None, edges, SAMPLES)
+        found = pool.fetch("results")
         return {
-            "density": density,
-            "outside": outside,
-            "samples": samples[:, : self.steps],
-            "last": last,
+            "density": found["counts"].astype(np.float32) / self.steps,
+            "outside": 1 - found["counts"].sum(1) / self.steps,
+            "samples": found["samples"][:, : self.steps],
         }

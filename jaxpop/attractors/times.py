@@ -12,17 +12,20 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from jaxpop.atlas.executor import Execution, Job, execute
-from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.layout import Layout, Variable
-from jaxpop.atlas.runs import TRANSIENT, Runs
+from jaxpop.atlas.compaction import take
+from jaxpop.atlas.execute.jobs import Execution, execute
+from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.grid import Grid, Tile
+from jaxpop.atlas.pipeline import TRANSIENT, Pipeline
+from jaxpop.atlas.schema import Schema, Variable
+from jaxpop.atlas.written import Written
 from jaxpop.attractors.from_orbits import analyse_orbits
 from jaxpop.checks import finite_array, run_length, whole_number
 from jaxpop.definition import Model
-from jaxpop.engine.kernel import take
-from jaxpop.engine.measure import Measure
-from jaxpop.engine.problem import Cell, Problem
-from jaxpop.measures.survey import Survey
+from jaxpop.engine.backend.interface import Backend
+from jaxpop.engine.problem import Problem
+from jaxpop.measures.interface import Measure
+from jaxpop.measures.selection import Selection
 
 _STAY = 16  # steps for which an orbit must stay near, so that passing by does not count
 
@@ -161,27 +164,28 @@ def extinction(
         "replicates": replicates,
     }
     work = _Replicates(
-        problem, Runs(Survey(problem, [first_fall], None, 1), 0, steps + 1), replicates
+        problem, Pipeline(Selection(problem, [first_fall]), 0, steps + 1), replicates
     )
     return execute(
-        Job(work, Layout(grid, variables, {"end": ["low", "high"]}, settings)), **execution
+        Job(work, Schema(grid, variables, {"end": ["low", "high"]}, settings), Written(problem)),
+        **execution,
     )
 
 
 @dataclass
 class _Replicates:
     problem: Problem
-    runs: Runs
+    runs: Pipeline
     count: int
 
     def batch(self) -> int:
         return max(self.runs.batch() // self.count, 1)
 
-    def prepare(self) -> None:
-        self.runs.prepare()
+    def prepare(self, backend: Backend, cells: int) -> None:
+        self.runs.prepare(backend, cells * self.count)
 
-    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
-        falls, medians = [], []
+    def __call__(self, tile: Tile) -> dict[str, np.ndarray]:
+        cells, falls, medians = tile.on_host(self.problem), [], []
         together = max(2**16 // self.count, 1)
         for first in range(0, len(cells.values), together):
             which = np.arange(first, min(first + together, len(cells.values)))

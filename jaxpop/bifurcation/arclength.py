@@ -11,7 +11,7 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import brentq
 
 from jaxpop.bifurcation.family import Family
-from jaxpop.engine.linalg import eigenvalues
+from jaxpop.engine.solve.eigenvalues import eigenvalues_on_host
 
 LONGEST_STEP = 0.015  # of the window
 MOST_STEPS = 4000  # in one direction
@@ -34,7 +34,7 @@ class Vertex:
 
     @cached_property
     def multipliers(self) -> np.ndarray:
-        return eigenvalues(self.monodromy)
+        return eigenvalues_on_host(self.monodromy)
 
     def distance(self, y: np.ndarray) -> float:
         return float(np.linalg.norm((y - self.y) * self.weights))

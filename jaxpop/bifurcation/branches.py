@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.layout import attributes
+from jaxpop.atlas.schema import attributes
 from jaxpop.bifurcation import normal_forms
 from jaxpop.bifurcation.arclength import Path, Vertex, least_period
 from jaxpop.bifurcation.events import (

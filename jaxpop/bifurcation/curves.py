@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from jaxpop.atlas.layout import attributes
+from jaxpop.atlas.schema import attributes
 from jaxpop.atlas.sweeping import sweep
 from jaxpop.bifurcation.arclength import Vertex
 from jaxpop.bifurcation.branches import natural_scale
@@ -29,7 +29,7 @@ from jaxpop.bifurcation.family import Family
 from jaxpop.bifurcation.tables import table
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
-from jaxpop.engine.measure import Measure
+from jaxpop.measures.interface import Measure
 
 _LINES = (0.03, 0.27, 0.51, 0.74, 0.97)  # across the window, along which equilibria are followed
 _SEEDS_PER_PERIOD = 24
@@ -51,6 +51,7 @@ def bifurcation_curves(
     max_period: int = 8,
     resolution: int | None = None,
     transient: int = 2000,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Find and follow the fold, flip, Neimark-Sacker and transcritical curves in a window.
 
@@ -59,6 +60,7 @@ def bifurcation_curves(
         max_period: the longest cycles whose curves are wanted.
         resolution: cells per side of the atlas in which cycles are sought: 96, or 24 for a state of
             over 5 entries. A region that falls between its cells is missed.
+        backend: runs that atlas, as in `sweep`.
 
     Returns:
         Along `vertex`: `curve`, `kind`, `period`, each parameter, `point` and the normal-form
@@ -72,19 +74,19 @@ def bifurcation_curves(
     family = Family(model, window, params, x0)
     if resolution is None:
         resolution = 96 if family.size <= 5 else 24
-    search = _Search(family)
+    search = _Search(family, backend)
     periods, states = search.survey(
         whole_number("resolution", resolution, 4, 2000), max_period, transient
     )
     search.along_lines(transient)
     for period in range(1, max_period + 1):
         search.around_regions(period, periods == period, states)
-    return _dataset(family, search.curves, search.degenerate)
+    return _dataset(family, search.curves, search.degenerate).assign_attrs(backend=search.backend)
 
 
 class _Search:
-    def __init__(self, family: Family) -> None:
-        self.family = family
+    def __init__(self, family: Family, backend: str) -> None:
+        self.family, self.backend = family, backend
         self.curves: list[Curve] = []
         self.degenerate = False
 
@@ -106,7 +108,9 @@ class _Search:
             transient=transient,
             steps=512 if side else 1,
             max_period=max(max_period, 16),
+            backend=self.backend,
         )
+        self.backend = atlas.backend
         states = atlas["last"].values
         sizes = np.abs(states).reshape(-1, family.size)
         lasting = sizes[

@@ -13,11 +13,12 @@ from jax import Array
 
 from jaxpop.checks import finite_array
 from jaxpop.definition import Model
-from jaxpop.engine.compiled import cached
+from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.devices import precision
-from jaxpop.engine.loops import repeat
+from jaxpop.engine.iterate import repeat
 from jaxpop.engine.period_map import autonomous
-from jaxpop.engine.problem import Cell, Problem
+from jaxpop.engine.problem import Problem
+from jaxpop.engine.state import Cell
 
 LONGEST_CYCLE = 1024
 _HALVES = np.array(list(itertools.product((0, 1), repeat=3)))
@@ -40,6 +41,7 @@ class Family:
         bounded: bool = True,
     ) -> None:
         self.problem = Problem(autonomous(model), list(window), params=params, x0=x0)
+        self.problem.dynamics.require_derivative()
         self.names, self.size = self.problem.varied, self.problem.size
         self.window = np.array([_ends(name, ends) for name, ends in window.items()])
         for name, ends, target in zip(self.names, self.window, self.problem.targets, strict=True):
@@ -53,7 +55,7 @@ class Family:
             np.where(self.logarithmic, np.log(np.abs(e) + (e == 0)), e) for e in (low, high)
         )
         self.span = high - self.low
-        self._functions = cached(("family", self.problem.key), lambda: _compile(self.problem))
+        self._functions = cached(("family", self.problem), lambda: _compile(self.problem))
         self.rescale(np.ones(self.size))
 
     def rescale(self, scale: np.ndarray) -> None:

@@ -8,19 +8,19 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.executor import Execution, Job, execute
-from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.layout import Layout, Variable, flags
-from jaxpop.bifurcation.multistart import plan_starts, search
+from jaxpop.atlas.compaction import Pool, Results, Runner
+from jaxpop.atlas.execute.jobs import Execution, execute
+from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.grid import Grid, Tile
+from jaxpop.atlas.schema import Schema, Variable, flags
+from jaxpop.atlas.written import Written
+from jaxpop.bifurcation.multistart import plan_starts
+from jaxpop.bifurcation.search_stages import Linearise, Search, Wander, state_shapes
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
-from jaxpop.engine.compiled import kernel_for
-from jaxpop.engine.devices import Tuning, tune
-from jaxpop.engine.kernel import Kernel, Program, take
-from jaxpop.engine.linalg import SMALL, eigenvalues
-from jaxpop.engine.newton import around_cycle
+from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.period_map import autonomous
-from jaxpop.engine.problem import Cell, Problem
+from jaxpop.engine.problem import Problem
 
 STATUS = ["not_computed", "found", "not_converged", "too_many", "degenerate"]
 INSTABILITY = ["no_solution", "none", "fold", "flip", "neimark_sacker", "neutral"]
@@ -63,6 +63,7 @@ def equilibria(
     """
     grid = Grid(over)
     problem = grid.bind(autonomous(model), params=params, x0=x0, dtype=dtype, seed=seed)
+    problem.dynamics.require_derivative()
     period = whole_number("period", period, 1, 1024)
     alone = not grid.names
     if starts is None:
@@ -77,8 +78,8 @@ def equilibria(
     }
     work = _Search(problem, **settings)
     described = {"analysis": "equilibria", **problem.describe(), **settings}
-    layout = Layout(grid, work.variables(), {"state": model.state}, described)
-    found = execute(Job(work, layout), **execution)
+    schema = Schema(grid, work.variables(), {"state": model.state}, described)
+    found = execute(Job(work, schema, Written(problem)), **execution)
     return found.isel(solution=slice(max(int(found.solutions.max()), 1)))
 
 
@@ -89,12 +90,8 @@ class _Search:
         self.problem, self.slots = problem, max_solutions
         signed = not problem.model.nonnegative
         plan = plan_starts(starts, problem.size, period, signed, problem.seed, problem.dtype)
-        self.shared = (
-            problem.fixed,
-            problem.integers(period),
-            plan,
-            problem.integers(transient // 2),
-        )
+        self.half, self.starts = transient // 2, starts
+        self.settings = problem.integers(period), plan, problem.integers(self.half)
 
     def variables(self) -> dict[str, Variable]:
         real, each, size = self.problem.dtype, {"solution": self.slots}, self.problem.size
@@ -114,46 +111,28 @@ class _Search:
             "status": Variable(np.int8, "outcome of the search", attrs=flags(STATUS)),
         }
 
-    def _tuning(self) -> Tuning:
-        size = self.problem.size
-        return tune(split=size <= SMALL, entries=size * size + 16)
+    def prepare(self, backend: Backend, cells: int) -> None:
+        general = self.problem.for_any_axes()
+        self.stages = Search(general), Linearise(general), Wander(general)
+        self.runner = Runner(self.problem, state_shapes(self.problem, self.slots), backend, cells)
+        self.runner.prepare((stage, self.settings) for stage in self.stages)
 
     def batch(self) -> int:
-        return self._tuning().batch
+        return self.runner.capacity
 
-    def prepare(self) -> tuple[Kernel, Kernel]:
-        problem, tuning, split = self.problem, self._tuning(), self.problem.size <= SMALL
+    def __call__(self, tile: Tile) -> Results:
+        return self.runner.run(tile, self._script)
 
-        def solve(shared: Any, cell: Cell) -> Any:
-            return search(problem.system(shared[0], cell), *shared[1:], self.slots)  # type: ignore[call-arg]
-
-        def linearise(shared: Any, solution: Any) -> Any:
-            cell, x, scale = solution
-            return around_cycle(problem.system(shared[0], cell), x, 0, shared[1], scale)[1]
-
-        key = ("search", self.slots, len(self.shared[2].settling))
-        solver = kernel_for(
-            key, problem, Program(solve, split), tuning, self.shared, problem.example
-        )
-        state = problem.fixed.x0[None]
-        return solver, kernel_for(
-            "monodromy",
-            problem,
-            Program(linearise, split),
-            tuning,
-            self.shared[:2],
-            (problem.example, state, state),
-        )
-
-    def __call__(self, cells: Cell) -> dict[str, np.ndarray]:
-        solve, linearise = self.prepare()
-        points, total, scale = solve(self.shared, cells)
-        points = points[:, : max(total.max(), 1)]  # the other slots are empty in every cell
-        multipliers = np.full(points.shape, np.nan, np.complex128)
-        cell, slot = np.nonzero(~np.isnan(points[..., 0]))
-        if cell.size:
-            solutions = (take(cells, cell), points[cell, slot], scale[cell])
-            multipliers[cell, slot] = eigenvalues(linearise(self.shared[:2], solutions))
+    def _script(self, pool: Pool) -> Results:
+        search, linearise, wander = self.stages
+        pool.apply(wander, self.settings, edges=(0, 2 * self.half))
+        pool.apply(search, self.settings, edges=(0, self.starts), grain=1)
+        pool.apply(linearise, self.settings)
+        (points, total), parts = pool.fetch("values"), pool.fetch("results")
+        used = max(min(total.max(), self.slots), 1)  # the other slots are empty in every cell
+        points, multipliers = points[:, :used], (parts[0] + 1j * parts[1])[:, :used]
+        empty = np.arange(used) >= total[:, None]
+        points[empty], multipliers[empty] = np.nan, np.nan
 
         # A continuum of solutions has a multiplier 1; one of them stands for it.
         blur = np.finfo(points.dtype).eps ** 0.5

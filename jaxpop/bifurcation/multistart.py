@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.engine.linalg import generic_vectors, rounding
-from jaxpop.engine.loops import choose, repeat
-from jaxpop.engine.newton import find_cycle, minimal_period
+from jaxpop.engine.iterate import choose, follow, repeat
+from jaxpop.engine.solve.linalg import rounding, take
+from jaxpop.engine.solve.newton import find_cycle, is_ahead, minimal_period
 from jaxpop.engine.starts import quasi_random
-from jaxpop.engine.system import System
+from jaxpop.engine.system import Step, System
 from jaxpop.measures.scales import usable
 
 
@@ -50,62 +50,84 @@ def plan_starts(count: int, size: int, period: int, signed: bool, seed: int, dty
 class Found(NamedTuple):
     points: Array  # a row per slot
     total: Array  # may exceed the number of slots
+
+
+class Survey(NamedTuple):
+    """Of the orbit of x0, over each half of the transient."""
+
+    first_size: Array  # the largest modulus of any entry in the first
+    total: Array  # in the second
+    size: Array
+
+
+def survey_step(half: Any, seen: Survey, step: Step) -> Survey:
+    late = Survey(seen.first_size, seen.total + step.x, jnp.maximum(seen.size, jnp.abs(step.x)))
+    early = seen._replace(first_size=jnp.maximum(seen.first_size, jnp.abs(step.x).max()))
+    return choose(step.t < half, early, late)
+
+
+class Landmarks(NamedTuple):
+    mean: Array
     scale: Array
+    x0: Array
+    last: Array
 
 
-def _orbit_summary(system: System, steps: Any) -> tuple[Array, Array, Array]:
-    """Mean, size and last state of x0's orbit; x0's own if the orbit dies out or runs away."""
-    x0 = system.x0
-
-    def visit(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        total, size, x = carry
-        return total + x, jnp.maximum(size, jnp.abs(x)), system.advance(x, 0)
-
-    early = repeat(steps, visit, (0 * x0, 0 * x0, x0))
-    total, size, last = repeat(steps, visit, (0 * x0, 0 * x0, early[2]))
-    ratio = size.max() / early[1].max()
-    lasting = (ratio > 1e-3) & (ratio < 1e3)
-    return choose(lasting, (total / steps, usable(size), last), (x0, usable(jnp.abs(x0)), x0))
+def landmarks(system: System, seen: Survey, x0: Array, last: Array, half: Any) -> Landmarks:
+    """Those of x0's orbit; or x0's own, if the orbit dies out or runs away."""
+    ratio = seen.size.max() / seen.first_size
+    of_orbit = Landmarks(seen.total / half, usable(system.sized(seen.size)), x0, last)
+    of_start = Landmarks(x0, usable(system.sized(jnp.abs(x0))), x0, x0)
+    return choose((ratio > 1e-3) & (ratio < 1e3), of_orbit, of_start)
 
 
 def _canonical(system: System, x: Array, period: Array, scale: Array) -> tuple[Array, Array]:
     """The same point of a cycle, whichever is given; and its lowest entry, in units of scale."""
-    direction = np.abs(generic_vectors(1, len(x), x.dtype)[0])
 
-    def visit(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, best, lowest = carry
-        x = system.advance(x, 0)
-        higher = direction @ ((x - best) / scale) > 0
-        return x, jnp.where(higher, x, best), jnp.minimum(lowest, (x / scale).min())
+    def visit(seen: tuple[Array, Array], step: Step) -> tuple[Array, Array]:
+        best = jnp.where(is_ahead(step.next, seen[0], scale), step.next, seen[0])
+        return best, jnp.minimum(seen[1], (step.next / scale).min())
 
-    return repeat(period - 1, visit, (x, x, (x / scale).min()))[1:]
+    return follow(system, x, 0, period - 1, visit, (x, (x / scale).min()))[1]
 
 
-def search(system: System, period: Array, starts: Starts, transient: Any, slots: int) -> Found:
-    mean, scale, last = _orbit_summary(system, transient)
+def search(
+    system: System,
+    period: Array,
+    starts: Starts,
+    which: tuple[Array, Array],
+    marks: Landmarks,
+    found: Found,
+) -> Found:
+    """Add what the starts from `which[0]` up to `which[1]` lead to."""
+    scale, slots = marks.scale, len(found.points)
     iterations = jnp.where(period == 1, 16, 30)
     same = rounding(scale) ** 0.38
 
     def attempt(i: Array, found: Found) -> Found:
-        start = Starts(*(jnp.asarray(column)[i] for column in starts))
+        start = Starts(*(take(jnp.asarray(column), which[0] + i, 0) for column in starts))
         x = (
-            start.of_mean * mean
+            start.of_mean * marks.mean
             + start.of_size * scale
-            + start.of_x0 * system.x0
-            + start.of_last * last
+            + start.of_x0 * marks.x0
+            + start.of_last * marks.last
         )
-        x = repeat(start.settling, lambda _, x: system.advance(x, 0), x)
+        x = follow(system, x, 0, start.settling)[0]
         point = find_cycle(system, x, 0, period, scale, iterations=iterations, patience=3)
-        x = jnp.where(jnp.abs(point.x) < rounding(x) ** 0.75 * scale, 0, point.x)
+        x = system.wrapped(
+            jnp.where(
+                jnp.abs(system.difference(point.x, 0 * x)) < rounding(x) ** 0.75 * scale, 0, point.x
+            )
+        )
         genuine = point.converged & (minimal_period(system, x, 0, period, same * scale) == period)
         x, lowest = _canonical(system, x, period, scale)
-        if system.nonnegative:
+        if system.model.nonnegative:
             genuine &= lowest > -(rounding(x) ** 0.6)
             x = jnp.maximum(x, 0)
         tolerance = same * jnp.maximum(scale, jnp.abs(x))
-        new = genuine & ~(jnp.abs(found.points - x[None]) <= tolerance[None]).all(1).any()
+        known = (jnp.abs(system.difference(found.points, x[None])) <= tolerance[None]).all(1)
+        new = genuine & ~(known & (jnp.arange(slots) < found.total)).any()
         slot = new & (jnp.arange(slots) == found.total)
-        return Found(jnp.where(slot[:, None], x[None], found.points), found.total + new, scale)
+        return Found(jnp.where(slot[:, None], x[None], found.points), found.total + new)
 
-    nothing = Found(jnp.full((slots, len(scale)), jnp.nan, scale.dtype), jnp.zeros((), int), scale)
-    return repeat(len(starts.settling) + jnp.zeros((), int), attempt, nothing)
+    return repeat(which[1] - which[0], attempt, found)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.layout import attributes
+from jaxpop.atlas.schema import attributes
 from jaxpop.bifurcation.branches import natural_scale, starting_cycle
 from jaxpop.bifurcation.conditions import bifurcation_equations
 from jaxpop.bifurcation.family import LONGEST_CYCLE, Family
@@ -18,7 +18,7 @@ from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
 from jaxpop.definition.targets import require_model, resolved, target_of
-from jaxpop.engine.linalg import eigenvalues
+from jaxpop.engine.solve.eigenvalues import eigenvalues_on_host
 
 MOST_DERIVATIVES = 10**8  # entries of the second derivative
 
@@ -136,7 +136,7 @@ def _cycle_derivatives(family: Family, y: np.ndarray, period: int) -> tuple[Any,
     size = family.size
     _, jacobian, hessian = family.second(y, period)
     monodromy = jacobian[:, :size]
-    multipliers = eigenvalues(monodromy)
+    multipliers = eigenvalues_on_host(monodromy)
     moves = np.full((size, len(family.names)), np.nan)
     if np.abs(multipliers - 1).min() > 1e-7:
         moves = np.linalg.solve(np.eye(size) - monodromy, jacobian[:, size:])

@@ -9,7 +9,16 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxpop.cli import atlases, attractors, bench, bifurcations, catalogue, exploring, populations
+from jaxpop.cli import (
+    atlases,
+    attractors,
+    bench,
+    bifurcations,
+    catalogue,
+    exploring,
+    populations,
+    stores,
+)
 from jaxpop.version import __version__
 
 app = typer.Typer(
@@ -22,7 +31,8 @@ app = typer.Typer(
 for command in (
     atlases.atlas,
     atlases.plot,
-    atlases.info,
+    stores.info,
+    stores.verify,
     attractors.simulate,
     attractors.orbit,
     attractors.basins,
@@ -60,7 +70,11 @@ def main() -> None:
     warnings.showwarning = _show_warning
     try:
         app(prog_name="jaxpop")
-    except (ValueError, TypeError, OSError, ImportError) as error:
-        if os.environ.get("JAXPOP_TRACEBACK"):
+    except Exception as error:
+        notes = [
+            note for note in getattr(error, "__notes__", ()) if " failed (" in note
+        ]  # in the user's code
+        expected = isinstance(error, ValueError | TypeError | OSError | ImportError)
+        if os.environ.get("JAXPOP_TRACEBACK") or not (expected or notes):
             raise
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {notes[0]}: {error}" if notes else f"Error: {error}")

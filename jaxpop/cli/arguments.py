@@ -39,6 +39,9 @@ Transient = Annotated[int | None, typer.Option(help="Steps to discard.")]
 Steps = Annotated[int | None, typer.Option(help="Steps to measure.")]
 Dtype = Annotated[str | None, typer.Option(help="float64 (default) or float32.")]
 Seed = Annotated[int | None, typer.Option(help="Seed of a stochastic model's noise.")]
+BackendName = Annotated[
+    str | None, typer.Option("--backend", help="auto (default), tuned or vmap.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what the store holds.")]
 
 Inherit = Annotated[str | None, typer.Option(help="up, down or both, along the first axis.")]
@@ -190,6 +193,9 @@ def _from_file(name: str) -> Any:
         ]
         place = f", line {lines[-1]}" if lines else ""
         raise ValueError(f"{file}{place} failed: {type(error).__name__}: {error}") from error
+    if importlib.util.find_spec("cloudpickle"):
+        # A cluster's workers cannot import the file, so its helpers must travel with the step.
+        importlib.import_module("cloudpickle").register_pickle_by_value(module)
     models = [key for key, item in vars(module).items() if isinstance(item, Model)]
     if not attribute and len(models) == 1:
         attribute = models[0]

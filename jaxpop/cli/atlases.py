@@ -1,9 +1,9 @@
-"""`jaxpop atlas`, `jaxpop plot` and `jaxpop info`."""
+"""`jaxpop atlas` and `jaxpop plot`."""
 
 from __future__ import annotations
 
 import json
-import math
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -16,13 +16,20 @@ import typer
 from jaxpop.checks import finite_array, optional_module, unknown
 from jaxpop.cli import arguments as typed
 from jaxpop.cli import data_files as files
-from jaxpop.cli.output import check_picture, picture_beside, print_table, save
-from jaxpop.regimes import Regime
+from jaxpop.cli.output import check_picture, picture_beside, save
+from jaxpop.cli.stores import Store, print_shares
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Store = Annotated[str, typer.Argument(metavar="STORE", help="A folder or URL written by a sweep.")]
+
+# The variable that is drawn for an analysis with no picture of its own.
+_LEADING = {
+    "oscillation": "rotation_number",
+    "fractal_dimensions": "correlation_dimension",
+    "settling_time": "settling_time",
+    "extinction": "extinction_probability",
+}
 
 
 def atlas(
@@ -33,12 +40,13 @@ def atlas(
     transient: typed.Transient = None,
     steps: typed.Steps = None,
     exponents: Annotated[int | None, typer.Option(help="How many leading exponents.")] = None,
-    max_period: Annotated[int | None, typer.Option(help="Longest cycle sought (64).")] = None,
+    max_period: Annotated[int | None, typer.Option(help="Longest cycle sought.")] = None,
     measures: Annotated[str | None, typer.Option(help="Such as lyapunov,mean.")] = None,
     early_exit: Annotated[bool, typer.Option(help="Fit each cell's run to its need.")] = True,
     inherit: typed.Inherit = None,
     dtype: typed.Dtype = None,
     seed: typed.Seed = None,
+    backend: typed.BackendName = None,
     threads: Annotated[
         int | None, typer.Option(help="By default, one per core and two more.")
     ] = None,
@@ -58,6 +66,8 @@ def atlas(
     curve_period: Annotated[int, typer.Option(help="Longest cycle that gets curves.")] = 8,
 ) -> None:
     """Sweep a model over a grid into a store, and draw it. Run it again to resume."""
+    if scheduler is not None:  # the workers compute, so this process should take no GPU
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
     from jaxpop.atlas.sweeping import sweep
 
     building = typed.given(
@@ -76,6 +86,7 @@ def atlas(
         dtype=dtype,
         seed=seed,
         threads=threads,
+        backend=backend,
     )
     found = None
     if curves:  # first, so that a model that has none is refused before the sweep
@@ -86,7 +97,12 @@ def atlas(
         window = {name: (values.min(), values.max()) for name, values in asked.over.items()}
         print("Finding bifurcation curves...", file=sys.stderr)
         found = bifurcation_curves(
-            asked.model, window, params=asked.params, x0=options.get("x0"), max_period=curve_period
+            asked.model,
+            window,
+            params=asked.params,
+            x0=options.get("x0"),
+            max_period=curve_period,
+            **typed.given(backend=backend),
         )
     with resumable(), _connected(scheduler) as client:
         data = sweep(
@@ -145,7 +161,7 @@ def plot(
     dpi: Annotated[int, typer.Option(min=20, max=1200)] = 200,
 ) -> None:
     """Draw a store, finished or not."""
-    from jaxpop.atlas.store_format import open_store
+    from jaxpop.atlas.store.format import open_store
 
     picture = check_picture(output or picture_beside(store))
     _draw(open_store(store), picture, typed.split_assignments(assignments), dpi)
@@ -192,48 +208,8 @@ def _figure(analysis: str, data: xr.Dataset, curves: Any) -> Any:
         return plot.values(
             data.spectral_radius.isel(solution=0), cmap="RdBu_r", vmin=0, vmax=2
         ).figure
-    leading = {
-        "rotation_number",
-        "correlation_dimension",
-        "settling_time",
-        "extinction_probability",
-    }
-    for name in leading & set(data) if analysis != "sweep" else ():
-        return plot.values(data[name]).figure
+    if analysis == "basins" and "attractor" in data:
+        return plot.basins(data).figure
+    if analysis in _LEADING:
+        return plot.values(data[_LEADING[analysis]]).figure
     return plot.atlas(data, curves)
-
-
-def info(store: Store) -> None:
-    """Say what a store holds and how far it has got."""
-    from jaxpop.atlas.locations import Location
-    from jaxpop.atlas.store_format import finished_tiles, open_store
-
-    data = open_store(store)
-    attributes: dict[str, Any] = dict(data.attrs)
-    axes = json.loads(attributes.pop("axes"))
-    total = math.prod(data.sizes[name] for name in axes)
-    done = finished_tiles(Location(store), data)[2]
-    rows = [(f"axis {name}", text.rpartition(" (")[0]) for name, text in axes.items()]
-    rows += [
-        (name, text if len(str(text)) < 200 else f"{text[:197]}...")
-        for name, text in attributes.items()
-    ]
-    rows.append(("variables", ", ".join(map(str, data.data_vars))))
-    rows.append(("computed", f"{done:,} of {total:,} cells ({done / total:.1%})"))
-    print_table(rows)
-    print()
-    print_shares(data)
-
-
-def print_shares(data: xr.Dataset) -> None:
-    if "regime" not in data:
-        return
-    regime = data.regime if data.regime.ndim else data.regime.expand_dims("cell")
-    chunk = regime.encoding.get("chunks") or (1,)
-    rows = max(2**23 * len(regime) // regime.size // chunk[0], 1) * chunk[0]
-    counts = sum(
-        np.bincount(regime[first : first + rows].values.ravel(), minlength=len(Regime))
-        for first in range(0, len(regime), rows)
-    )
-    shares = zip(Regime, np.asarray(counts) / regime.size, strict=True)
-    print_table((label.name.lower(), f"{share:7.2%}") for label, share in shares if share)

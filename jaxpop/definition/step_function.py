@@ -43,6 +43,7 @@ class Model:
         ranges: the valid range of the parameters that have one.
         nonnegative: whether a negative entry makes an orbit infeasible.
         forcing_period: the period of the step's dependence on `t`, if it is declared.
+        angles: the length of the circle on which each angular state lives.
     """
 
     _step: Callable[..., Any]
@@ -59,6 +60,7 @@ class Model:
     # For an array parameter that the step reads only in part: the entries that it reads.
     _read_entries: Mapping[str, np.ndarray] = field(default_factory=dict)
     _structure: Structure | None = None
+    angles: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def closed_forms(self) -> dict[str, Callable[..., Any]]:
@@ -177,6 +179,7 @@ def model(  # type: ignore[misc]
     params: Mapping[str, Any] | None = None,
     ranges: Mapping[str, Any] | None = None,
     forcing_period: int | None = None,
+    angles: Mapping[str, float] | None = None,
 ) -> Any:
     """Make a model of a step function, as a decorator or a call.
 
@@ -194,6 +197,7 @@ def model(  # type: ignore[misc]
         ranges: valid ranges by parameter, as `(low, high)` or text such as `"[0, 1)"`.
         forcing_period: declares that the step repeats with this period in `t`, so that analyses
             of autonomous models can use its period map.
+        angles: the states that live on a circle, with its length, as `{"theta": 2 * np.pi}`.
 
     Example:
         >>> import jaxpop as jp
@@ -208,7 +212,7 @@ def model(  # type: ignore[misc]
     if step is None:
         options = dict(state=state, nonnegative=nonnegative, name=name, params=params)
         return lambda step: model(
-            step, x0=x0, ranges=ranges, forcing_period=forcing_period, **options
+            step, x0=x0, ranges=ranges, forcing_period=forcing_period, angles=angles, **options
         )
     read_entries = step._read_entries if isinstance(step, Model) else {}
     structure = Structure.of(x0)
@@ -216,6 +220,14 @@ def model(  # type: ignore[misc]
         structure = step._structure
         params, ranges = {**step.params, **(params or {})}, {**step.ranges, **(ranges or {})}
         forcing_period = forcing_period or step.forcing_period
+        if angles is None and state is not None and len(state) == len(step.state):
+            angles = {
+                new: step.angles[old]
+                for old, new in zip(step.state, state, strict=True)
+                if old in step.angles
+            }
+        elif angles is None and step.angles:
+            angles, state = step.angles, step.state
         name, step = name or step.name, step._step
     if not callable(step):
         raise TypeError(f"jp.model takes a step function, not {type(step).__name__}.")
@@ -244,7 +256,22 @@ def model(  # type: ignore[misc]
         None if forcing_period is None else whole_number("forcing_period", forcing_period, 1),
         _read_entries=read_entries,
         _structure=structure,
+        angles=MappingProxyType(_angles(angles, names, name)),
     )
+
+
+def _angles(angles: Any, state: tuple[str, ...], name: str) -> dict[str, float]:
+    if not isinstance(angles, Mapping | None):
+        raise TypeError(f"angles must be a dict such as {{{state[0]!r}: 2 * np.pi}}.")
+    lengths = {}
+    for key, value in (angles or {}).items():
+        if key not in state:
+            raise unknown("state", key, state, name)
+        length = finite_array(f"angles[{key!r}]", value)
+        if length.ndim or length <= 0:
+            raise ValueError(f"angles[{key!r}] must be the circle's length, such as 2 * np.pi.")
+        lengths[key] = float(length)
+    return lengths
 
 
 def _parameters(

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpop.definition import Model
 from jaxpop.definition.targets import require_model
-from jaxpop.engine.loops import repeat
+from jaxpop.engine.iterate import repeat
 
 
 def autonomous(model: Model) -> Model:

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpop.checks import float_dtype, whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
 from jaxpop.definition.targets import Target, check_start, require_model, resolved, target_of
-from jaxpop.engine import tracing
-from jaxpop.engine.devices import precision
+from jaxpop.engine import faults
+from jaxpop.engine.dynamics import Dynamics, Inputs
+from jaxpop.engine.state import Cell
 from jaxpop.engine.system import System
 
 
@@ -28,13 +26,11 @@ class Fixed(NamedTuple):
     seed: Any  # two uint32
 
 
-class Cell(NamedTuple):
-    values: Any  # one per varied name
-    stream: Any  # two uint32 that select the cell's noise
-
-
 class Problem:
-    """Checks its arguments and traces the step on construction, so bad input fails early."""
+    """Checks its arguments and traces the step on construction, so bad input fails early.
+
+    Equal problems need the same kernels; their values may differ.
+    """
 
     def __init__(
         self,
@@ -62,11 +58,25 @@ class Problem:
             if name in moving or _is_real_array(value)
         }
         self.fixed = Fixed(arrays, self._cast("x0", self.x0), _two_words(self.seed))
-        self.example = Cell(
-            np.zeros((1, len(self.varied)), self.dtype), np.zeros((1, 2), np.uint32)
-        )
-        self._zero_is_undefined = False
-        self._inspect([*model.params.values(), *(params or {}).values(), x0])
+        self._trace()
+        if self.dtype == np.float64:
+            given = [*model.params.values(), *(params or {}).values(), x0]
+            faults.warn_of_float32(self.dynamics.what, self.dynamics.step.program, given)
+
+    def _trace(self) -> None:
+        self.dynamics = Dynamics(self.model, self.params, self.fixed.params, self.fixed.x0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "dynamics": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._trace()
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the step and its derivatives. Neither the grid nor an array's value enters."""
+        return self.dynamics.step.digest
 
     @property
     def size(self) -> int:
@@ -78,17 +88,9 @@ class Problem:
         sources: dict[Any, Any] = {None: self.x0, **self.params}
         return np.array([np.asarray(sources[name])[index] for name, index in self.targets], float)
 
-    def starts(self, cells: Cell) -> np.ndarray:
-        """Each cell's start."""
-        starts = np.tile(self.fixed.x0, (len(cells.values), 1))
-        for i, (owner, index) in enumerate(self.targets):
-            if owner is None:
-                starts[:, index[0]] = cells.values[:, i]
-        return starts
-
     def integers(self, values: Any) -> np.ndarray:
         """`values` as the integers that go with this dtype."""
-        return np.asarray(values, np.int64 if self.dtype == np.float64 else np.int32)
+        return np.asarray(values, self.dynamics.integer)
 
     def _cast(self, name: str, value: Any) -> np.ndarray:
         value = np.asarray(value, np.float64)
@@ -96,68 +98,46 @@ class Problem:
             raise ValueError(f"{name} is too large for {self.dtype}; use dtype='float64'.")
         return value.astype(self.dtype)
 
-    def _inspect(self, given: list[Any]) -> None:
-        what = f"The step of {self.model.name}"
-        with precision(self.dtype), tracing.explaining(what):
-            # Neither the grid nor a parameter's value enters the fingerprint of the model itself.
-            numbers = {k: np.zeros(np.shape(v), self.dtype) for k, v in self.fixed.params.items()}
-            plain = tracing.trace(self._bare_step, numbers, self.fixed.x0, 0, jax.random.key(0))
-            self.fingerprint = tracing.fingerprint(plain)
-            if tracing.has_own_derivatives(plain):  # the step's arithmetic does not show them
-                step, x0 = jax.jacfwd(self._bare_step, 1), self.fixed.x0
-                slope = tracing.trace(step, numbers, x0, 0, jax.random.key(0))
-                self.fingerprint += tracing.fingerprint(slope)
-            if self.dtype == np.float64:
-                tracing.warn_of_float32(what, plain, given)
-            if self.model.nonnegative:
-                self._zero_is_undefined = tracing.gives_nan(
-                    plain,
-                    self.fingerprint,
-                    self.fixed.params,
-                    0 * self.fixed.x0,
-                    0,
-                    jax.random.key(0),
-                )
-        patterns = {name: self._nonzero(name) for name in self.fixed.params}
-        self._arithmetic = (
-            self.fingerprint,
-            tuple(self.fixed.params),
-            tuple(pattern.tobytes() for pattern in patterns.values() if pattern is not None),
-            (self.model.nonnegative, self.model._takes_time, self.model._takes_key),
-            self._zero_is_undefined,
-            self.dtype.name,
-        )
+    def _key(self) -> tuple[Any, ...]:
+        patterns = (self._nonzero(name) for name in self.fixed.params)
+        zeros = tuple(None if pattern is None else pattern.tobytes() for pattern in patterns)
+        return self.dynamics, zeros, tuple(self.targets)
 
-    @property
-    def key(self) -> tuple[Any, ...]:
-        """All that a compiled kernel depends on."""
-        return self._arithmetic, tuple(self.targets)
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._key() == other._key()
 
     def for_any_axes(self) -> Problem:
-        """The problem for kernels that are handed their starts; `adopt` converts cells to it.
+        """The problem that kernels are compiled for; a cell brings its start separately.
 
         A small model takes all its scalars per cell, so that one compilation serves any axes.
         """
         scalars = [Target(name, ()) for name, value in self.fixed.params.items() if not value.ndim]
         own = [target for target in self.targets if target.parameter is not None]
-        general = copy.copy(self)
         small = self.size <= 8 and len(scalars) <= 12
+        general = object.__new__(Problem)
+        vars(general).update(vars(self))
         general.targets = sorted({*own, *(scalars if small else ())})  # type: ignore[type-var]
         general.varied = tuple(str(target.parameter) for target in general.targets)
-        general.example = general.adopt(self.example, self)
         return general
 
-    def adopt(self, cells: Cell, source: Problem) -> Cell:
-        values = np.tile(self.current.astype(self.dtype), (len(cells.values), 1))
-        for i, target in enumerate(source.targets):
-            if target.parameter is not None:
-                values[:, self.targets.index(target)] = cells.values[:, i]
-        return Cell(values, cells.stream)
+    def sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each value of a cell of `for_any_axes`, then each entry of its start: the position
+        of the varied name that sets it, or -1; and its fixed value."""
+        general = self.for_any_axes()
+        wanted = [*general.targets, *(Target(None, (i,)) for i in range(self.size))]
+        positions = [self.targets.index(one) if one in self.targets else -1 for one in wanted]
+        return np.array(positions, np.int32), np.r_[general.current, self.x0].astype(self.dtype)
 
-    def _bare_step(self, numbers: Mapping[str, Any], x: Array, t: Any, key: Any) -> Array:
-        extras = {"t": t} if self.model._takes_time else {}
-        extras |= {"key": key} if self.model._takes_key else {}
-        return self.model(x, **{**self.params, **numbers}, **extras)
+    def cells(self, values: Any = ((),), stream: Any = None) -> Cell:
+        """Cells for the kernels, from a row of the varied names' values for each."""
+        positions, fixed = self.sources()
+        columns = np.tile(fixed, (len(values), 1))
+        columns[:, positions >= 0] = np.asarray(values)[:, positions[positions >= 0]]
+        stream = np.zeros((len(values), 2), np.uint32) if stream is None else stream
+        return Cell(columns[:, : -self.size], stream, columns[:, -self.size :])
 
     def _nonzero(self, name: str) -> np.ndarray | None:
         """A matrix's pattern of zeros is compiled in: projection matrices are mostly zeros."""
@@ -177,30 +157,21 @@ class Problem:
 
     def system(self, fixed: Fixed, cell: Cell) -> System:
         """One cell's system, for use under `jit`."""
-        arrays: dict[Any, Any] = {None: fixed.x0}
+        noise = jnp.concatenate([fixed.seed, cell.stream]) if self.model._takes_key else None
+        return System(self.dynamics, Inputs(self.parameters(fixed, cell.values), noise))
+
+    def parameters(self, fixed: Fixed, values: Any) -> dict[str, Any]:
+        """The array parameters, with the varied ones at these values."""
+        arrays = {}
         for name, value in fixed.params.items():
             pattern = self._nonzero(name)
             arrays[name] = value if pattern is None else jnp.where(pattern, value, 0)
         for i, (owner, index) in enumerate(self.targets):
-            chosen = np.zeros(np.shape(arrays[owner]), bool)
-            chosen[index] = True
-            arrays[owner] = jnp.where(chosen, cell.values[i], arrays[owner])
-        x0 = jnp.asarray(arrays.pop(None))
-
-        def advance(x: Array, t: Any) -> Array:
-            key = None
-            if self.model._takes_key:
-                key = jax.random.wrap_key_data(jnp.asarray(fixed.seed), impl="threefry2x32")
-                for word in (cell.stream[0], cell.stream[1], t):
-                    key = jax.random.fold_in(key, word)
-            following = self._bare_step(arrays, x, t, key)
-            if self._zero_is_undefined:  # 0/0, as in a two-sex model: the extinct stay extinct
-                return jnp.where((x == 0).all(), x, following)
-            return following
-
-        model = self.model
-        params = {**self.params, **arrays}
-        return System(advance, x0, params, model.nonnegative, model._takes_time, model._takes_key)
+            if owner is not None:
+                chosen = np.zeros(np.shape(arrays[owner]), bool)
+                chosen[index] = True
+                arrays[owner] = jnp.where(chosen, values[i], arrays[owner])
+        return arrays
 
     def describe(self) -> dict[str, Any]:
         """The model and its fixed values, as JSON."""
@@ -209,6 +180,7 @@ class Problem:
             "model": self.model.name,
             "fingerprint": self.fingerprint,
             "nonnegative": self.model.nonnegative,
+            **({"angles": dict(self.model.angles)} if self.model.angles else {}),
             "state": list(self.model.state),
             "params": {k: _as_json(v) for k, v in self.params.items() if k not in moving},
             "x0": self.x0.tolist(),

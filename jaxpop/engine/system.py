@@ -2,41 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxpop.definition import Model
+from jaxpop.engine.dynamics import Dynamics, Inputs
 
 
 @dataclass(frozen=True)
 class System:
-    """A model with one cell's parameters, start and noise filled in."""
+    """A model with one cell's parameters and noise filled in."""
 
-    advance: Callable[[Array, Any], Array]  # (state, step index) -> next state
-    x0: Array
-    params: Mapping[str, Any]
-    nonnegative: bool = False
-    time_dependent: bool = False
-    stochastic: bool = False
+    dynamics: Dynamics
+    inputs: Inputs
+
+    @property
+    def model(self) -> Model:
+        return self.dynamics.model
 
     @property
     def autonomous(self) -> bool:
-        return not (self.time_dependent or self.stochastic)
+        return not (self.model._takes_time or self.model._takes_key)
 
-    def push(self, x: Array, t: Any, vectors: Array) -> tuple[Array, Array]:
-        """The next state, and the Jacobian applied to each row of `vectors`."""
+    @property
+    def is_angle(self) -> np.ndarray:
+        return self.dynamics.circumferences > 0
 
-        def along(vector: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: self.advance(x, t), (x,), (vector,))
+    def difference(self, a: Array, b: Array) -> Array:
+        """a - b, with angles taken the short way round."""
+        gap = a - b
+        return gap - self.dynamics.whole_turns(gap, jnp.round) if self.is_angle.any() else gap
 
-        return jax.vmap(along, out_axes=(None, 0))(vectors)
+    def wrapped(self, x: Array) -> Array:
+        """With each angle between zero and its circumference."""
+        return x - self.dynamics.whole_turns(x, jnp.floor) if self.is_angle.any() else x
 
-    def jacobian(self, x: Array, t: Any) -> Array:
-        return self.push(x, t, jnp.eye(len(x), dtype=x.dtype))[1].T
+    def sized(self, size: Array) -> Array:
+        """`size`, with each angle's replaced by its circumference."""
+        return (
+            jnp.where(self.is_angle, self.dynamics.circumferences, size)
+            if self.is_angle.any()
+            else size
+        )
+
+    def advance(self, x: Array, t: Any) -> Array:
+        return self.dynamics.advance(self.inputs, x, t)
+
+    def push(self, x: Array, t: Any, vectors: Array, *, exact: bool = False) -> Array:
+        """The Jacobian applied to each row of `vectors`."""
+        return self.dynamics.push(self.inputs, x, t, vectors, exact=exact)
+
+    def jacobian(self, x: Array, t: Any, *, exact: bool = False) -> Array:
+        return self.push(x, t, jnp.eye(len(x), dtype=x.dtype), exact=exact).T
 
 
 @dataclass(frozen=True)
@@ -44,31 +67,41 @@ class Step:
     """One step of one orbit, as a `Measure` sees it. What a measure does not read costs nothing.
 
     Attributes:
-        x: the state before the step.
+        x: the state before the step, flattened.
         t: the step index, counted from the start of the transient.
         count: how many steps have been measured before this one; in `finish`, all of them.
+        length: how many steps the run will measure.
+        weight: this step's weight in an average. The weights of a run add up to its length.
     """
 
     _system: System
     x: Array
     t: Array
     count: Array
+    length: Any = None
+    weight: Any = 1
+    _last_weight: Any = 1
 
     @property
     def params(self) -> Mapping[str, Any]:
         """The cell's parameters, by name."""
-        return self._system.params
+        return {**self._system.dynamics.params, **self._system.inputs.params}
+
+    @property
+    def state(self) -> Any:
+        """`x` in the form that the step function takes, such as a dict."""
+        return self._system.model._as_written(self.x)
 
     @cached_property
     def next(self) -> Array:
-        """The state after the step."""
+        """The state after the step, flattened."""
         return self._system.advance(self.x, self.t)
 
     @cached_property
     def jacobian(self) -> Array:
         """The derivative of `next` with respect to `x`."""
-        return self._system.jacobian(self.x, self.t)
+        return self._system.jacobian(self.x, self.t, exact=True)
 
     def push(self, vectors: Array) -> Array:
         """The Jacobian applied to each row of `vectors`, without forming it."""
-        return self._system.push(self.x, self.t, vectors)[1]
+        return self._system.push(self.x, self.t, vectors, exact=True)

@@ -1,125 +1,121 @@
-"""Trace a user's function before any work: explain what JAX cannot follow, and fingerprint it."""
+"""Traces a user's function once, before any work. Kernels are built from that trace alone.
+
+So a kernel's key, which is the trace's digest, cannot fall out of step with what was compiled.
+"""
 
 from __future__ import annotations
 
 import hashlib
-import traceback
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxpop.engine.compiled import cached
+from jaxpop.engine import identity
 
-_PACKAGE = Path(__file__).parent.parent
-
-
-@contextmanager
-def explaining(what: str) -> Iterator[None]:
-    """Turn JAX's tracing errors into one sentence with the remedy."""
-    try:
-        yield
-    except jax.errors.TracerBoolConversionError as error:
-        cause = "uses a traced value in `if`, `while`, `and`, `or`, `min` or `max`"
-        remedy = "use jnp.where, jnp.minimum or jnp.maximum"
-        raise TypeError(f"{what} {cause}{_place(error)}; {remedy}.") from None
-    except jax.errors.TracerArrayConversionError as error:
-        cause = "passes a traced value to NumPy"
-        remedy = "use jax.numpy (jnp) for that function or array"
-        raise TypeError(f"{what} {cause}{_place(error)}; {remedy}.") from None
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        cause = "needs a traced value as a Python number, as `math`, `float` and list indices do"
-        remedy = "use jax.numpy (jnp) functions and arrays"
-        raise TypeError(f"{what} {cause}{_place(error)}; {remedy}.") from None
-    except ValueError as error:
-        if "to unpack" in str(error):
-            cause = f"unpacks the wrong number of values{_place(error)}"
-            raise ValueError(f"{what} {cause}; give x0 one entry per state.") from None
-        if isinstance(error.__cause__, jax.errors.ConcretizationTypeError):
-            cause = f"puts a traced value into a NumPy array{_place(error)}"
-            raise TypeError(f"{what} {cause}; build it with jnp.array or jnp.stack.") from None
-        raise
+_HIGHEST_DERIVATIVE = 3  # which normal forms need
+_occasion = jax.make_user_context() if hasattr(jax, "make_user_context") else None
 
 
-def _place(error: BaseException) -> str:
-    """The innermost line of the user's own code."""
-    libraries = [_PACKAGE, *(Path(module.__file__ or "").parent for module in (jax, np))]
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        if path.name != "contextlib.py" and not any(map(path.is_relative_to, libraries)):
-            return f" ({path.name}, line {frame.lineno})"
-    return ""
+def afresh() -> AbstractContextManager[Any]:
+    """JAX remembers the trace of a jitted helper or a loop body, even once a global has changed."""
+    if _occasion is None:
+        jax.clear_caches()
+        return nullcontext()
+    return _occasion(object())
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A fresh trace. JAX's cached one would miss a global that has changed since."""
+class Traced:
+    """A function for arguments like the example's. Equal ones compute the same values."""
 
-    def program(*arguments: Any) -> Any:
-        return function(*arguments)
+    def __init__(self, function: Callable[..., Any], *example: Any) -> None:
+        with afresh():
+            converted, _ = jax.closure_convert(lambda *arguments: function(*arguments), *example)
+            self.program, self.result = jax.make_jaxpr(converted, return_shape=True)(*example)
+        self.primitives = identity.primitives_of(self.program)
+        self.calls_out = identity.calls_out(self.program)
+        self.digest = identity.digest(self.program)
+        self._constants = identity.constants_of(self.program)
+        self._checksum = self._current_checksum()
+        self._function: Any = jax.jit(converted, inline=True)
 
-    return jax.jit(program, keep_unused=True).trace(*arguments)
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
 
+    def make_differentiable(self, *example: Any) -> None:
+        """Allow forward derivatives, and add any rules of the user's own to the digest."""
+        if "custom_vjp_call" in self.primitives:
+            self._function = jax.jit(_with_forward_rule(self._function), inline=True)
+        function = self._function
+        for _ in range(_HIGHEST_DERIVATIVE if self.primitives & identity.WITH_RULES else 0):
+            function = _derivative(function)
+            try:
+                with afresh():
+                    program = jax.make_jaxpr(function)(*example)
+            except Exception:  # it has no such derivative, so no analysis can use one
+                break
+            self.calls_out |= identity.calls_out(program)
+            self.digest = combined(self.digest, identity.digest(program))
 
-def fingerprint(traced: Any) -> str:
-    """A digest of the arithmetic, constants included; names and comments do not enter."""
-    digest = hashlib.sha256(traced.lower().as_text().encode())
-    # Newer JAX passes array constants as arguments, so their values are not in the text.
-    for constant in [*traced.jaxpr.consts, *_literals(traced.jaxpr.jaxpr)]:
-        if getattr(constant, "ndim", 0):
-            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(np.array(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()[:16]
+    def _current_checksum(self) -> str:
+        return combined(*(constant.tobytes() for constant in self._constants))
 
+    def __hash__(self) -> int:
+        return hash(self.digest)
 
-def has_own_derivatives(traced: Any) -> bool:
-    return any(eqn.primitive.name == "custom_jvp_call" for eqn in _equations(traced.jaxpr.jaxpr))
-
-
-def gives_nan(traced: Any, digest: str, *arguments: Any) -> bool:
-    """Whether the function divides, and returns NaN for these arguments."""
-    if not any(
-        eqn.primitive.name in ("div", "pow", "log") for eqn in _equations(traced.jaxpr.jaxpr)
-    ):
-        return False
-    return bool(
-        np.isnan(
-            cached(("step", digest, *arguments[0]), lambda: traced.lower().compile())(*arguments)
-        ).any()
-    )
-
-
-def warn_of_float32(what: str, traced: Any, given: list[Any]) -> None:
-    """Warn if a float64 run would use numbers that were already rounded to float32."""
-    constants = [*given, *traced.jaxpr.consts, *_literals(traced.jaxpr.jaxpr)]
-    if any(map(_was_float32, constants)):
-        warnings.warn(
-            f"{what} uses a float32 constant, which has already lost digits that this float64 run "
-            "needs; make constants with NumPy, not jax.numpy.",
-            stacklevel=6,
-        )
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Traced) or self.digest != other.digest or self.calls_out:
+            return self is other
+        # The trace holds the user's own arrays, which may have been changed in place since.
+        return all(one._checksum == one._current_checksum() for one in (self, other))
 
 
-def _was_float32(constant: Any) -> bool:
-    """Whether a value fills float32's digits and no more, as 0.1 rounded to it does and 0.5 not."""
-    if not isinstance(constant, float) and getattr(constant, "dtype", "") not in ("f4", "f8"):
-        return False
-    values = np.array(constant, np.float64).ravel()
-    values = values[np.isfinite(values) & (values != np.round(values))]
-    digits = np.frexp(values)[0]
-    return bool((digits * 2**24 % 1 == 0).all() and (digits * 2**18 % 1 != 0).any())
+def combined(*digests: str | bytes) -> str:
+    words = (word.encode() if isinstance(word, str) else word for word in digests)
+    return hashlib.sha256(b";".join(words)).hexdigest()[:16]
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _equations(inner)
+def _with_some_free(
+    function: Callable[..., Any], arguments: Any, is_free: list[bool]
+) -> tuple[Callable[..., Any], list[Any]]:
+    """The function of some leaves of its arguments alone, and their values."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def partial(*free: Any) -> Any:
+        given = iter(free)
+        pairs = zip(leaves, is_free, strict=True)
+        return function(*structure.unflatten(next(given) if own else leaf for leaf, own in pairs))
+
+    return partial, [leaf for leaf, own in zip(leaves, is_free, strict=True) if own]
 
 
-def _literals(jaxpr: Any) -> Iterator[Any]:
-    return (var.val for eqn in _equations(jaxpr) for var in eqn.invars if isinstance(var, Literal))
+def _derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+    """By every real argument. It is only ever traced, so the direction does not matter."""
+
+    def derivative(*arguments: Any) -> Any:
+        is_real = [np.issubdtype(leaf.dtype, np.floating) for leaf in jax.tree.leaves(arguments)]
+        partial, free = _with_some_free(function, arguments, is_real)
+        return jax.jvp(partial, free, free)[1]
+
+    return derivative
+
+
+def _with_forward_rule(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """`jax.custom_vjp` has reverse derivatives only, so forward ones go through the Jacobian."""
+
+    def rule(arguments: Any, changes: Any) -> tuple[jax.Array, jax.Array]:
+        changes = jax.tree.leaves(changes)
+        moving = [not isinstance(c, jax.custom_derivatives.SymbolicZero) for c in changes]
+        partial, free = _with_some_free(function, arguments, moving)
+        value = wrapped(*arguments)
+        jacobians = jax.jacrev(partial, range(len(free)))(*free)
+        given = (change for change, moves in zip(changes, moving, strict=True) if moves)
+        terms = (jnp.tensordot(j, c, c.ndim) for j, c in zip(jacobians, given, strict=True))
+        return value, sum(terms, jnp.zeros_like(value))
+
+    wrapped = jax.custom_jvp(lambda *arguments: function(*arguments))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

@@ -18,7 +18,7 @@ from jaxpop.attractors.coexistence import multistability
 from jaxpop.explorer.subject import Subject
 from jaxpop.explorer.text import label, text_box
 from jaxpop.plot.palette import DISTINCT, describe_attractor
-from jaxpop.regimes import Regime
+from jaxpop.regimes import REMEDIES, Reason, Regime
 
 _POINTS = 2000
 
@@ -44,9 +44,9 @@ def details(
         return
     over, fixed = {name: [value] for name, value in place.items()}, subject.fixed(chosen)
     cell = sweep(model, over, params=fixed, **settings).isel(dict.fromkeys(place, 0))
-    run: dict[str, Any] = {key: settings[key] for key in ("dtype", "seed") if key in settings} | {
-        "params": {**fixed, **place}
-    }
+    run: dict[str, Any] = {
+        key: settings[key] for key in ("dtype", "seed", "backend") if key in settings
+    } | {"params": {**fixed, **place}}
     orbit = simulate(
         model, _POINTS, transient=cell.attrs["transient"], x0=settings.get("x0"), **run
     ).values
@@ -73,6 +73,8 @@ def details(
             run["params"] = {k: v for k, v in run["params"].items() if k not in model.state}
             start = np.maximum(one.attractor_point, 0 if model.nonnegative else -np.inf)
             orbits.append(simulate(model, _POINTS, x0=start, **run).values)
+    if census.unassigned > 0:
+        lines.append(f"  no attractor found: {float(census.unassigned):.0%}")
     yield found._replace(orbits=orbits, others="\n".join(lines))
 
 
@@ -82,6 +84,8 @@ def _summary(heading: str, cell: xr.Dataset) -> str:
         facts.append(describe_attractor(Regime(int(cell.regime)), int(cell.get("period", 0))))
     if "kaplan_yorke" in cell and np.isfinite(cell.kaplan_yorke):
         facts.append(f"dimension {float(cell.kaplan_yorke):.3g}")
+    if reason := Reason(int(cell.get("reason", 0))):
+        facts.append(f"since {REMEDIES[reason]}")
     return f"{heading}\n{', '.join(facts)}"
 
 

@@ -113,7 +113,7 @@ def explore(
         host: the address to listen on. Anyone who can reach it can use the page.
         port: by default, a free one.
         settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`,
-            `seed`.
+            `seed`, `backend`.
     """
     if isinstance(source, Model):
         return Explorer(Subject.of_model(source, over, params, settings), host, port)

@@ -6,7 +6,6 @@ import json
 import os
 import shlex
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,17 +13,20 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.recorded import is_another_model, recorded_problem
-from jaxpop.atlas.store_format import open_store
+from jaxpop.atlas.recorded import (
+    catalogue_problem,
+    is_another_model,
+    recorded_problem,
+    sweep_settings,
+)
+from jaxpop.atlas.store.format import open_store
 from jaxpop.atlas.sweeping import sweep
 from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
-from jaxpop.models.entry import CATALOGUE
 from jaxpop.plot.canvas import is_logarithmic
 
 COARSENESS = 8  # the first picture has this many times fewer cells along each side
 MAPS = ("regime", "period", "lyapunov", "kaplan_yorke")
-_RUN_SETTINGS = ("transient", "steps", "exponents", "max_period", "dtype", "seed")
 
 Window = Mapping[str, tuple[float, float]]
 
@@ -48,17 +50,16 @@ class Subject:
 
     @classmethod
     def of_store(cls, store: str | os.PathLike[str], model: Model | None) -> Subject:
-        """Nothing in a store is run. A catalogue entry serves if it is the very same model."""
         data = open_store(store)
         facts = data.attrs
         if facts.get("analysis") != "sweep" or not (set(MAPS) - {"period"}) & set(data):
             raise ValueError(
                 f"{store} holds no regimes, exponents or dimensions of a sweep to explore."
             )
-        data = data[[name for name in MAPS if name in data]]
+        data = data[[name for name in (*MAPS, "reason") if name in data]]
         data = data.isel({"exponent": 0, "direction": 0}, missing_dims="ignore", drop=True)
         axes = _plane({name: data[name].values for name in json.loads(facts["axes"])})
-        settings = {"x0": json.loads(facts["x0"]), **{name: facts[name] for name in _RUN_SETTINGS}}
+        settings = sweep_settings(facts)
         problem = None
         if model is not None:
             problem = recorded_problem(model, facts, list(axes), x0=settings["x0"])
@@ -66,11 +67,8 @@ class Subject:
                 raise ValueError(
                     f"{model.name} is not the model that wrote {store}; name that one, or none."
                 )
-        elif facts["model"] in CATALOGUE and facts.get("inherit") == "null":
-            with suppress(ValueError, TypeError):
-                entry = CATALOGUE[facts["model"]]()
-                candidate = recorded_problem(entry, facts, list(axes), x0=settings["x0"])
-                problem = candidate if candidate.fingerprint == facts["fingerprint"] else None
+        elif facts.get("inherit") == "null":
+            problem = catalogue_problem(facts, list(axes))
         if problem is None:
             return cls(str(facts["model"]), axes, {}, settings, None, data, [str(store)])
         values = {k: v for k, v in problem.params.items() if k not in axes}

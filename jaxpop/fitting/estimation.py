@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from jaxpop.atlas.layout import attributes
+from jaxpop.atlas.schema import attributes
 from jaxpop.checks import finite_array, unknown, whole_number
 from jaxpop.definition import Interval, Model
-from jaxpop.engine.compiled import cached
+from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.devices import precision
 from jaxpop.engine.problem import Problem
 from jaxpop.engine.starts import quasi_random
@@ -79,7 +79,7 @@ def fit(
     reach[1:] = np.maximum(reach[1:], 1)
     centres = bounds.free(guess) + reach[:, None] * (2 * scatter - 1)
     search = cached(
-        ("fit", problem.key, likelihood, segment),
+        ("fit", problem, likelihood, segment),
         lambda: Search(Objective(problem, likelihood, segment)),
     )
     with precision("float64"):

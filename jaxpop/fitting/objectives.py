@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.engine.problem import Cell, Problem
+from jaxpop.engine.problem import Problem
+from jaxpop.engine.state import Cell
 from jaxpop.fitting.bounds import Bounds
 from jaxpop.fitting.likelihoods import LIKELIHOODS, Score
 
@@ -72,7 +73,9 @@ class Objective:
 
     def _one_step(self, system: Any, inputs: Inputs) -> tuple[Array, Array, Array]:
         known = inputs.seen.all(2, keepdims=True)
-        states = jnp.where(known, inputs.counts @ jnp.linalg.pinv(inputs.weights).T, system.x0)
+        states = jnp.where(
+            known, inputs.counts @ jnp.linalg.pinv(inputs.weights).T, inputs.fixed.x0
+        )
         times = inputs.first_step + jnp.arange(states.shape[1])
         following = jax.vmap(jax.vmap(system.advance), (0, None))(states, times)
         used = jnp.roll(known, 1, 1).at[:, 0].set(False) & inputs.seen

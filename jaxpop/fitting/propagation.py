@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.layout import REGIME_FLAGS, attributes
+from jaxpop.atlas.pipeline import STEPS, TRANSIENT, Pipeline
 from jaxpop.atlas.recorded import is_another_model, recorded_problem
-from jaxpop.atlas.runs import STEPS, TRANSIENT, Runs
+from jaxpop.atlas.schema import REGIME_FLAGS, attributes
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
-from jaxpop.engine.problem import Cell
+from jaxpop.engine.backend.interface import prepared
 from jaxpop.fitting.bounds import Bounds
-from jaxpop.measures.survey import Survey
+from jaxpop.measures.selection import Selection
 from jaxpop.regimes import Regime
 
 
@@ -28,6 +28,7 @@ def uncertainty(
     transient: int = TRANSIENT,
     steps: int = STEPS,
     seed: int = 0,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """What the fitted model does, over parameters drawn from the estimates' sampling distribution.
 
@@ -61,11 +62,11 @@ def uncertainty(
         0 * centre, np.nan_to_num(fitted.correlation), draws
     )
     values = np.where(fitted.identifiable, bounds.bounded(centre + spread * normal), estimate)
-    runs = Runs(
-        Survey(problem, None, problem.size if problem.size <= 5 else 2, 64), transient, steps
+    runs = Pipeline(
+        Selection(problem, None, problem.size if problem.size <= 5 else 2), transient, steps
     )
-    runs.prepare()
-    found = runs(Cell(values, np.zeros((draws, 2), np.uint32)))
+    backend, _ = prepared(backend, lambda chosen: runs.prepare(chosen, draws), model.name)
+    found = runs(problem.cells(values))
     top, level = found["lyapunov"][:, 0], fitted.attrs["level"]
     tails = [(1 - level) / 2, (1 + level) / 2]
     defined = top[~np.isnan(top)]
@@ -88,5 +89,7 @@ def uncertainty(
     return xr.Dataset(
         variables,
         labels,
-        attributes({"analysis": "uncertainty", **problem.describe(), "level": level}),
+        attributes(
+            {"analysis": "uncertainty", **problem.describe(), "level": level, "backend": backend}
+        ),
     )

@@ -1,69 +1,72 @@
-"""The mean of each state entry, and its range in each quarter of the run."""
+"""The range of each state entry in each quarter of a run."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpop.engine.driver import SEGMENTS
-from jaxpop.engine.measure import SegmentedMeasure
+from jaxpop.engine.state import Extent
 from jaxpop.engine.system import Step
+from jaxpop.measures.interface import Measure
 
-
-class Extent(NamedTuple):
-    """`lows` and `highs` have a row per quarter; a quarter with no steps has low > high."""
-
-    mean: Array
-    lows: Array
-    highs: Array
-
-    @property
-    def sizes(self) -> Array:
-        """The largest modulus in each quarter."""
-        return jnp.maximum(jnp.maximum(self.highs, -self.lows), 0)
+_CLEARLY_NARROWER = 0.9  # so that an angle that goes all the way round always reads from zero
 
 
 class _Running(NamedTuple):
-    segment_total: Array  # summed by segment, which keeps float32 sums accurate
-    low: Array
+    low: Array  # in this segment
     high: Array
-    total: Array
-    lows: Array
-    highs: Array
+    quarters: Extent
+
+
+def _readings(step: Step) -> Array:
+    """The state, then each angle again as measured from -1/2 to 1/2 of a turn."""
+    angles = np.flatnonzero(step._system.is_angle)
+    if not angles.size:
+        return step.x
+    return jnp.concatenate([step.x, step._system.difference(step.x, 0 * step.x)[angles]])
 
 
 def _start(step: Step) -> _Running:
-    zero, far = jnp.zeros_like(step.x), jnp.full((4, len(step.x)), jnp.inf, step.x.dtype)
-    return _Running(zero, far[0], -far[0], zero, far, -far)
+    far = jnp.full((4, len(_readings(step))), jnp.inf, step.x.dtype)
+    return _Running(far[0], -far[0], Extent(far, -far))
 
 
 def _update(state: _Running, step: Step) -> _Running:
+    x = _readings(step)
     return state._replace(
-        segment_total=state.segment_total + step.x,
-        low=jnp.where(step.x < state.low, step.x, state.low),
-        high=jnp.where(step.x > state.high, step.x, state.high),
+        low=jnp.where(x < state.low, x, state.low), high=jnp.where(x > state.high, x, state.high)
     )
 
 
-def _checkpoint(state: _Running, step: Step, segment: Array) -> _Running:
-    current = (jnp.arange(4) == segment // (SEGMENTS // 4))[:, None]
+def _checkpoint(state: _Running, step: Step) -> _Running:
+    # Written so as not to overflow 32 bits; the ends of quarters are rounded down.
+    ends = (step.length >> 2) * jnp.arange(1, 4) + ((step.length & 3) * jnp.arange(1, 4) >> 2)
+    current = (jnp.arange(4) == (step.count > ends).sum())[:, None]
+    lows, highs = state.quarters
     return _start(step)._replace(
-        total=state.total + state.segment_total,
-        lows=jnp.where(current, jnp.minimum(state.lows, state.low[None]), state.lows),
-        highs=jnp.where(current, jnp.maximum(state.highs, state.high[None]), state.highs),
+        quarters=Extent(
+            jnp.where(current & (state.low < lows), state.low[None], lows),
+            jnp.where(current & (state.high > highs), state.high[None], highs),
+        )
     )
 
 
 def _finish(state: _Running, step: Step) -> Extent:
-    return Extent(state.total / step.count.astype(step.x.dtype), state.lows, state.highs)
+    """An angle gets the narrower of its two readings."""
+    size, angles = len(step.x), np.flatnonzero(step._system.is_angle)
+    if not angles.size:
+        return state.quarters
+    widths = state.quarters.highs.max(0) - state.quarters.lows.min(0)
+    centred = widths[size:] < _CLEARLY_NARROWER * widths[angles]
+    return Extent(
+        *(
+            ends[:, :size].at[:, angles].set(jnp.where(centred, ends[:, size:], ends[:, angles]))
+            for ends in state.quarters
+        )
+    )
 
 
-def _extremes(state: _Running) -> tuple[Array, Array]:
-    return state.low.min(), state.high.max()
-
-
-EXTENT = SegmentedMeasure(
-    "extent", _start, _update, _finish, _checkpoint, lambda state, step: _start(step), _extremes
-)
+EXTENT = Measure("extent", _start, _update, _finish, kind="extreme", checkpoint=_checkpoint)

@@ -13,8 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.engine.linalg import generic_vectors, log_abs_determinant, orthonormalise, rounding
-from jaxpop.engine.loops import repeat
+from jaxpop.engine.iterate import repeat
+from jaxpop.engine.solve.linalg import (
+    generic_vectors,
+    log_abs_determinant,
+    orthonormalise,
+    rounding,
+)
 from jaxpop.engine.system import Step
 
 
@@ -38,7 +43,7 @@ class OrthonormalFrame:
 
     def advance(self, state: Frame, step: Step) -> Frame:
         sizes = state.sizes[None, :]
-        images = step.push(state.vectors * sizes) * (1 / sizes)
+        images = step._system.push(step.x, step.t, state.vectors * sizes) * (1 / sizes)
         vectors, lengths, lost = orthonormalise(images, pairwise=self.pairwise)
         growth, missed = jnp.log(lengths), state.missed
         if self.count == len(step.x):
@@ -46,18 +51,22 @@ class OrthonormalFrame:
             def correct(_: Any, missed: Array) -> Array:
                 jacobian = step._system.jacobian(step.x, step.t) * sizes / sizes.T
                 exact = log_abs_determinant(jacobian)
-                return jnp.where(exact == -jnp.inf, exact, missed + exact - growth.sum())
+                return jnp.where(
+                    exact == -jnp.inf, exact, missed + step.weight * (exact - growth.sum())
+                )
 
             doubtful = lengths.min() <= rounding(lengths) ** 0.75 * lengths.max()
             doubtful = (doubtful | lost.any()) & (missed > -jnp.inf)
             missed = repeat(doubtful.astype(int), correct, missed)
-        return Frame(vectors, state.growth + growth, state.losses + lost, missed, state.sizes)
+        return Frame(
+            vectors, state.growth + step.weight * growth, state.losses + lost, missed, state.sizes
+        )
 
-    def read(self, state: Frame) -> tuple[Frame, Array]:
+    def read(self, state: Frame, step: Step) -> tuple[Frame, Array]:
         """Log growth of each direction since the last reading."""
         return state._replace(growth=jnp.zeros_like(state.growth)), state.growth
 
-    def restart(self, state: Frame) -> Frame:
+    def restart(self, state: Frame, step: Step) -> Frame:
         fresh = self.start(state.sizes)
         sound = jnp.isfinite(state.vectors).all()
         return fresh._replace(vectors=jnp.where(sound, state.vectors, fresh.vectors))

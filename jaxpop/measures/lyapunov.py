@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.engine.linalg import SMALL
-from jaxpop.engine.loops import choose
-from jaxpop.engine.measure import SegmentedMeasure
+from jaxpop.engine.iterate import choose
+from jaxpop.engine.solve.linalg import SMALL, descending
 from jaxpop.engine.system import Step
 from jaxpop.measures.frames import OrthonormalFrame
+from jaxpop.measures.interface import Measure
 from jaxpop.measures.scales import relative_sizes
 from jaxpop.measures.volumes import ExteriorPowers
 
@@ -37,10 +38,11 @@ class _Tally(NamedTuple):
         return choose(length > 0, updated, self)
 
 
-def lyapunov(count: int, size: int, *, pairwise: bool) -> SegmentedMeasure:
+@functools.cache
+def lyapunov(count: int, size: int) -> Measure:
     """The `count` leading exponents of a state of `size` entries."""
     by_minors = count == 1 or size <= SMALL
-    method: Any = ExteriorPowers(count) if by_minors else OrthonormalFrame(count, pairwise)
+    method: Any = ExteriorPowers(count) if by_minors else OrthonormalFrame(count, size <= 64)
     State = tuple[Any, _Tally]
 
     def no_tally(step: Step) -> _Tally:
@@ -53,31 +55,22 @@ def lyapunov(count: int, size: int, *, pairwise: bool) -> SegmentedMeasure:
     def update(state: State, step: Step) -> State:
         return method.advance(state[0], step), state[1]
 
-    def checkpoint(state: State, step: Step, segment: Array) -> State:
-        tangents, growth = method.read(state[0])
+    def checkpoint(state: State, step: Step) -> State:
+        tangents, growth = method.read(state[0], step)
         return tangents, state[1].including(growth, step.count.astype(growth.dtype))
 
     def restart(state: State, step: Step) -> State:
-        return method.restart(state[0]), no_tally(step)
+        return method.restart(state[0], step), no_tally(step)
 
     def finish(state: State, step: Step) -> Spectrum:
         tangents, tally = state
         exponents, doubt = method.settle(tangents, step, tally.growth / tally.steps)
         variance = tally.scatter / jnp.maximum(tally.segments - 1, 1) / tally.steps
+        # Equal exponents come out of a finite run in either order, so they are sorted.
         # 1/steps stands for the bounded swing of a tangent's length, which no scatter need show.
         errors = jnp.where(exponents == -jnp.inf, 0, jnp.sqrt(variance + 1 / tally.steps**2))
-        return _descending(Spectrum(exponents, errors + doubt))
+        return Spectrum(*descending(exponents, exponents, errors + doubt))
 
-    return SegmentedMeasure("lyapunov", start, update, finish, checkpoint, restart)
-
-
-def _descending(spectrum: Spectrum) -> Spectrum:
-    """Equal exponents come out of a finite run in either order."""
-    exponents = spectrum.exponents
-    index = jnp.arange(len(exponents))
-    key = jnp.where(jnp.isnan(exponents), -jnp.inf, exponents)
-    ahead = (key[None, :] > key[:, None]) | (
-        (key[None, :] == key[:, None]) & (index[None, :] < index[:, None])
+    return Measure(
+        "lyapunov", start, update, finish, kind="average", checkpoint=checkpoint, restart=restart
     )
-    placed = ahead.sum(1)[None, :] == index[:, None]
-    return Spectrum(*(jnp.where(placed, values[None, :], 0).sum(1) for values in spectrum))

@@ -16,16 +16,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxpop.engine.linalg import generic_vectors, halved, rank, rounding
-from jaxpop.engine.loops import repeat
+from jaxpop.engine.backend.interface import structural_zeros
+from jaxpop.engine.iterate import follow
+from jaxpop.engine.solve.linalg import generic_vectors, halved, rank, rounding
 from jaxpop.engine.system import Step, System
 
 
 class Volumes(NamedTuple):
     elements: list[Array]  # one k-volume for each k = 1 .. count, in Plücker coordinates
-    doublings: Array  # powers of two divided out of each since the last reading
+    growth: list[Array]  # weighted log growth of each since the last reading, over `_unit`
     units: list[Array]  # the natural size of each coordinate
 
 
@@ -63,6 +64,32 @@ def _successive(totals: Array) -> Array:
     return jnp.where(lost, -jnp.inf, totals - before)
 
 
+def _rough_log(element: Array) -> tuple[Array, Array]:
+    """log2 of the 1-norm, over `_unit`: its whole part; and all of it to within 0.09, plus a constant.
+
+    These are the norm's own bits, so no log is taken. The second is continuous, which a weighted
+    average needs, and its error cancels from step to step.
+    """
+    limits, dtype = jnp.finfo(element.dtype), element.dtype
+    one, word = np.ones((), dtype), np.dtype(f"u{dtype.itemsize}")
+    bits = lax.bitcast_convert_type(jnp.abs(element).sum(), word) >> limits.nexp | one.view(word)
+    whole = bits & ~word.type(2 ** (limits.nmant - limits.nexp) - 1)
+    rough, floor = (lax.bitcast_convert_type(part, dtype) for part in (bits, whole))
+    return floor - (1.5 - 2.0**-limits.nexp), rough
+
+
+def _unit(array: Array) -> float:
+    return math.log(2) * 2 ** jnp.finfo(array.dtype).nexp
+
+
+def _exact_log(element: Array, unit: Array) -> Array:
+    """The log of the element's length in its natural units, over `_unit`."""
+    scaled = element / unit
+    largest = jnp.abs(scaled).max()
+    norm = largest * jnp.sqrt(((scaled / jnp.where(largest > 0, largest, 1)) ** 2).sum())
+    return jnp.log(norm) / _unit(norm)
+
+
 @dataclass(frozen=True)
 class ExteriorPowers:
     count: int
@@ -87,38 +114,40 @@ class ExteriorPowers:
 
     def start(self, sizes: Array) -> Volumes:
         units = self._units(sizes)
-        return Volumes(self._generic(units), jnp.zeros(self.count, int), units)
+        return Volumes(self._generic(units), [jnp.zeros((), sizes.dtype)] * self.count, units)
 
     def advance(self, state: Volumes, step: Step) -> Volumes:
+        system, elements = step._system, [halved(element)[0] for element in state.elements]
         if self.count == 1:
-            images = [step.push(state.elements[0][None])[0]]
+            images = [system.push(step.x, step.t, elements[0][None])[0]]
         else:
-            powers = _exterior_powers(step.jacobian, self.count)
-            images = [power @ v for power, v in zip(powers, state.elements, strict=True)]
-        elements, doublings = zip(*map(halved, images), strict=True)
-        return Volumes(list(elements), state.doublings + jnp.stack(doublings), state.units)
+            jacobian = system.jacobian(step.x, step.t)
+            with structural_zeros():
+                powers = _exterior_powers(jacobian, self.count)
+                images = [power @ v for power, v in zip(powers, elements, strict=True)]
+        growth, change = [], step._last_weight - step.weight
+        for total, element in zip(state.growth, state.elements, strict=True):
+            whole, rough = _rough_log(element)
+            with structural_zeros():
+                growth.append(total + step.weight * whole + change * rough)
+        return Volumes(images, growth, state.units)
 
-    def read(self, state: Volumes) -> tuple[Volumes, Array]:
+    def read(self, state: Volumes, step: Step) -> tuple[Volumes, Array]:
         """Log growth of each direction since the last reading."""
-        elements, logs = [], []
-        for element, unit in zip(state.elements, state.units, strict=True):
-            scaled = element / unit
-            largest = jnp.abs(scaled).max()
-            norm = largest * jnp.sqrt(((scaled / jnp.where(largest > 0, largest, 1)) ** 2).sum())
-            elements.append(element / jnp.where(norm > 0, norm, 1))
-            logs.append(jnp.log(norm))
-        totals = jnp.stack(logs) + math.log(2) * state.doublings.astype(state.units[0].dtype)
-        return Volumes(elements, 0 * state.doublings, state.units), _successive(totals)
+        logs = jnp.stack(list(map(_exact_log, state.elements, state.units)))
+        lost = logs == -jnp.inf
+        weighted = jnp.where(lost, 0, step._last_weight * logs)
+        totals = jnp.where(lost, -jnp.inf, _unit(step.x) * (jnp.stack(state.growth) + weighted))
+        return state._replace(growth=list(-weighted)), _successive(totals)
 
-    def restart(self, state: Volumes) -> Volumes:
+    def restart(self, state: Volumes, step: Step) -> Volumes:
         """Bring back directions that the transient destroyed or let underflow."""
-        trace = float(jnp.finfo(state.units[0].dtype).tiny) ** 0.4
-        pairs = zip(self.read(state)[0].elements, self._generic(state.units), strict=True)
+        trace = float(jnp.finfo(step.x.dtype).tiny) ** 0.4
         elements = [
-            jnp.where(jnp.isfinite(v).all() & (v != 0).any(), v + trace * seed, seed)
-            for v, seed in pairs
+            jnp.where(jnp.isfinite(v).all() & (v != 0).any(), halved(v)[0] + trace * seed, seed)
+            for v, seed in zip(state.elements, self._generic(state.units), strict=True)
         ]
-        return self.read(state._replace(elements=elements))[0]
+        return self.read(state._replace(elements=elements), step)[0]
 
     def settle(self, state: Volumes, step: Step, exponents: Array) -> tuple[Array, Array]:
         """The exponents with directions lost in rounding put right, and the doubt in each."""
@@ -126,11 +155,13 @@ class ExteriorPowers:
         if self.count == 1 < size:
             return exponents, jnp.zeros_like(exponents)
         # Only a stable orbit can be a superstable cycle, which needs a whole turn to show.
-        seen = _determinant_losses(step, jnp.where(exponents[0] * step.count < -1, 64, 16))
+        steps = jnp.where(exponents[0] * step.count < -1, 64, 16)
+        # Tapered weights have fallen to zero by now, and serve only for circles.
+        seen = _determinant_losses(step, jnp.where(step.weight > 0, steps, 2))
         lost = (seen.vanishes | seen.always_cancels) & (index == size - 1)
         singular = seen.vanishes | seen.always_cancels | seen.is_zero
         if size > 2:
-            lost |= singular & (index >= rank(step.jacobian))
+            lost |= singular & (index >= rank(step._system.jacobian(step.x, step.t)))
         exponents = jnp.where(lost, -jnp.inf, exponents)
         # Unless the Jacobian is seen to be singular, -inf may come from one step's rounding.
         doubtful = jnp.where(exponents == -jnp.inf, ~singular, seen.cancels & (index == size - 1))
@@ -151,15 +182,19 @@ def _determinant(matrix: Array, sign: int = -1) -> Array:
     return minor(tuple(range(len(matrix))))
 
 
+def _both_expansions(matrix: Array) -> tuple[Array, Array]:
+    with structural_zeros():
+        return jnp.abs(_determinant(matrix)), _determinant(jnp.abs(matrix), sign=1)
+
+
 def determinant_at(system: System, x: Array, t: Array) -> tuple[Array, Array, Array]:
     """|det J|; whether it vanishes within a rounding error of the state, as on a superstable cycle;
     and whether it is just what is left of a cancellation."""
     eps = rounding(x)
     nudge = 1 + eps**0.25 * np.linspace(0.5, 1, len(x), dtype=x.dtype)
-    jacobian = system.jacobian(x, t)
-    volume = jnp.abs(_determinant(jacobian))
-    cancels = volume < 16 * eps * _determinant(jnp.abs(jacobian), sign=1)
-    nearby = jnp.abs(_determinant(system.jacobian(x * nudge, t)))
+    volume, terms = _both_expansions(system.jacobian(x, t))
+    cancels = volume < 16 * eps * terms
+    nearby = _both_expansions(system.jacobian(x * nudge, t))[0]
     return volume, (volume < 16 * eps**0.75 * nearby) & ~cancels, cancels
 
 
@@ -173,10 +208,9 @@ class _Losses(NamedTuple):
 
 
 def _determinant_losses(step: Step, steps: Array) -> _Losses:
-    def look(i: Array, carry: tuple[Array, _Losses]) -> tuple[Array, _Losses]:
-        x, seen = carry
-        volume, vanishes, cancels = determinant_at(step._system, x, step.t + i)
-        return step._system.advance(x, step.t + i), _Losses(
+    def look(seen: _Losses, step: Step) -> _Losses:
+        volume, vanishes, cancels = determinant_at(step._system, step.x, step.t)
+        return _Losses(
             seen.is_zero | ((volume == 0) & ~cancels),
             seen.vanishes | vanishes,
             seen.cancels | cancels,
@@ -184,4 +218,4 @@ def _determinant_losses(step: Step, steps: Array) -> _Losses:
         )
 
     no = jnp.array(False)
-    return repeat(steps, look, (step.x, _Losses(no, no, no, ~no)))[1]
+    return follow(step._system, step.x, step.t, steps, look, _Losses(no, no, no, ~no))[1]

@@ -20,6 +20,7 @@ REGIME_COLOURS = {
     Regime.DIVERGED: "#c9c4bd",
     Regime.INFEASIBLE: "#8c8577",
     Regime.UNRESOLVED: "#a6a6a6",
+    Regime.DRIVEN: "#d9f0d3",
 }
 # A period, its double and its neighbours differ in lightness as well as hue.
 PERIOD_COLOURS = {

@@ -1,0 +1,1 @@
+"""Hands out the tiles of a grid to threads, devices or a cluster."""

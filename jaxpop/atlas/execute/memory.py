@@ -1,0 +1,70 @@
+"""Collects tiles in memory, if they fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.atlas.grid import Region
+from jaxpop.atlas.schema import Schema
+
+
+def memory_limit() -> int:
+    """Bytes that one result may take: half of what the machine or its container has."""
+    total = 2**34
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total // 2
+
+
+def require_memory(what: str, size: float, remedy: str) -> None:
+    if size > memory_limit():
+        raise ValueError(
+            f"{what} needs {size / 1e9:,.1f} GB, over the limit of half this machine's memory "
+            f"({memory_limit() / 1e9:.1f} GB); {remedy}."
+        )
+
+
+class MemorySink(AbstractContextManager):
+    cells_done = 0
+
+    def __init__(self, schema: Schema, ready: Callable[[], tuple[int, ...]]) -> None:
+        require_memory(
+            f"A grid of {schema.grid.size:,} cells",
+            schema.grid.size * schema.bytes_per_cell,
+            "pass store='atlas.zarr' to stream it to disk",
+        )
+        self.schema, self.tile = schema, ready()
+        self.attributes = schema.attributes
+        self.arrays = {
+            name: np.empty(schema.shape(name), variable.dtype)
+            for name, variable in schema.variables.items()
+        }
+
+    def __exit__(self, *error: object) -> None:
+        pass
+
+    def note(self, **facts: str) -> None:
+        self.attributes |= facts
+
+    def pending(self) -> Iterator[Region]:
+        return (region for _, region in self.schema.grid.tiles(self.tile))
+
+    def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
+        for name, array in self.arrays.items():
+            array[region] = values[name]
+
+    def dataset(self) -> xr.Dataset:
+        schema = self.schema
+        variables = {
+            name: (schema.dims(name), array, schema.variables[name].attributes)
+            for name, array in self.arrays.items()
+        }
+        return xr.Dataset(variables, schema.coordinates, self.attributes)

@@ -1,0 +1,52 @@
+"""Tiles on this machine's threads and devices."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+
+from jaxpop.engine.devices import devices
+from jaxpop.engine.stopping import stop_events, stop_when
+
+
+def default_threads() -> int:
+    if devices()[0].platform != "cpu":
+        return 3 * len(devices())  # so that computing, copying and writing overlap
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    # The extra ones write while the others' kernels run.
+    return max((len(cores) if cores else os.cpu_count() or 1) + 2, len(devices()))
+
+
+def in_threads(task: Callable[[Any], None], items: Iterable[Any], workers: int) -> None:
+    """Run `task` on each item, a bounded number at a time and on all devices, until one fails."""
+    items, stop = iter(items), threading.Event()
+    turns, mine, inherited = itertools.cycle(devices()), threading.local(), stop_events()
+
+    def begin() -> None:
+        stop_when(stop, *inherited)
+        mine.device = next(turns)
+
+    def run(item: Any) -> None:
+        with jax.default_device(mine.device):
+            task(item)
+
+    pool = ThreadPoolExecutor(workers, "jaxpop", begin)
+    running: set[Any] = set()
+    try:
+        while True:
+            for item in itertools.islice(items, 2 * workers - len(running)):
+                running.add(pool.submit(run, item))
+            if not running:
+                return
+            finished, running = wait(running, return_when=FIRST_COMPLETED)
+            for future in finished:
+                future.result()
+    finally:  # writes in flight end before the store's lock is released
+        stop.set()
+        pool.shutdown(cancel_futures=True)

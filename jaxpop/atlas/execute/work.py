@@ -1,0 +1,67 @@
+"""An analysis over a grid, as a function of a tile."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import jax
+import numpy as np
+
+from jaxpop.atlas.grid import Region, Tile, region_shape
+from jaxpop.atlas.schema import Schema
+from jaxpop.atlas.written import Written
+from jaxpop.engine.backend.interface import Backend, prepared
+from jaxpop.engine.devices import devices
+
+_TILE_BYTES = 2**26
+_MOST_TILES = 4096  # beyond this, tiles grow, so that a store does not have millions of files
+_LEAST_TILE = 2**10  # cells, on a CPU, unless a batch is small
+
+
+class Work(Protocol):
+    """What an analysis does with the cells of a tile."""
+
+    def prepare(self, backend: Backend, cells: int) -> None:
+        """Compile for a grid of so many cells."""
+
+    def batch(self) -> int:
+        """Once prepared: the number of cells that keeps the device busy."""
+
+    def __call__(self, tile: Tile, /) -> Mapping[str, np.ndarray]:
+        """Each variable's values, with the cell as first axis."""
+
+
+@dataclass(frozen=True)
+class Job:
+    work: Work
+    schema: Schema
+    written: Written
+    whole_first_axis: bool = False  # no tile may cut it
+
+    def prepare(self, choice: str) -> str:
+        """The name of the back end that will run it."""
+        cells, name = self.schema.grid.size, self.written.problem.model.name
+        return prepared(choice, lambda backend: self.work.prepare(backend, cells), name)[0]
+
+    def tile_cells(self, workers: int) -> int:
+        """Enough tiles to keep the workers busy and the bar moving."""
+        batch, cells = self.work.batch(), self.schema.grid.size
+        may_be_short = devices()[0].platform == "cpu" and not self.whole_first_axis
+        least = min(batch // 16, _LEAST_TILE) if may_be_short else batch
+        wanted = max(min(batch, cells // workers), least, cells // _MOST_TILES)
+        return max(min(wanted, _TILE_BYTES // self.schema.bytes_per_cell), 1)
+
+    def compute(self, region: Region) -> dict[str, np.ndarray]:
+        values, shape = self.work(Tile(self.schema.grid, region)), region_shape(region)
+        return {
+            name: np.asarray(values[name], variable.dtype).reshape(
+                (*shape, *variable.sizes.values())
+            )
+            for name, variable in self.schema.variables.items()
+        }
+
+
+def facts_of_this_machine(backend: str) -> dict[str, str]:
+    return {"jax_version": jax.__version__, "device": devices()[0].device_kind, "backend": backend}

@@ -1,0 +1,1 @@
+"""Decides what an orbit does, from the numbers that the measures gathered."""

@@ -1,0 +1,1 @@
+"""Runs a program written for one cell on many cells: see `interface`."""

@@ -1,0 +1,141 @@
+"""A model's step, traced for one dtype and one set of the parameters that are not arrays."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.definition import Model
+from jaxpop.engine import faults
+from jaxpop.engine.backend.cache import cached
+from jaxpop.engine.backend.interface import structural_zeros
+from jaxpop.engine.devices import precision
+from jaxpop.engine.tracing import Traced
+
+
+class Inputs(NamedTuple):
+    """All that the step reads in one cell, besides the state and the time."""
+
+    params: dict[str, Any]
+    noise: Any  # the seed and the cell's stream, two uint32 each; None without `key`
+
+
+class Dynamics:
+    """Equal ones have the same values and derivatives."""
+
+    def __init__(
+        self, model: Model, params: Mapping[str, Any], arrays: dict[str, Any], x0: np.ndarray
+    ) -> None:
+        self.model, self.params, self.dtype = model, params, x0.dtype
+        self.what = f"The step of {model.name}"
+        self.integer = np.dtype(f"i{x0.itemsize}")
+        self.circumferences = np.array([model.angles.get(s, 0) for s in model.state], self.dtype)
+        noise = np.zeros(4, np.uint32) if model._takes_key else None
+        self.example = Inputs(arrays, noise), x0, np.zeros((), self.integer)
+        with precision(self.dtype), faults.explaining(self.what):
+            self.step = Traced(self._as_written, *self.example)
+            self.step.make_differentiable(*self.example)
+        # Jitted, so that each is traced once however many loops use it.
+        self._advance = jax.jit(self._guarded, inline=True)
+        self._push = jax.jit(self._linearised, static_argnames="exact", inline=True)
+
+    def _as_written(self, inputs: Inputs, x: Array, t: Array) -> Array:
+        extras: dict[str, Any] = {"t": t} if self.model._takes_time else {}
+        if self.model._takes_key:
+            key = jax.random.wrap_key_data(inputs.noise[:2], impl="threefry2x32")
+            extras["key"] = functools.reduce(jax.random.fold_in, (*inputs.noise[2:], t), key)
+        return self.model(x, **{**self.params, **inputs.params}, **extras)
+
+    @functools.cached_property
+    def zero_is_undefined(self) -> bool:
+        """Found when first needed, since it takes a device."""
+        if not (self.model.nonnegative and self.step.primitives & {"div", "pow", "log"}):
+            return False
+        inputs, x0, t = self.example
+        step = cached(("step", self.step, *inputs.params), lambda: jax.jit(self.step.__call__))
+        with precision(self.dtype), jax.ensure_compile_time_eval():
+            return bool(np.isnan(step(inputs, 0 * x0, t)).any())
+
+    def _guarded(self, inputs: Inputs, x: Array, t: Array) -> Array:
+        following = self.step(inputs, x, t)
+        if self.circumferences.any():
+            following = following - self.whole_turns(following, jnp.floor)
+        if self.zero_is_undefined:  # 0/0, as in a two-sex model: the extinct stay extinct
+            return jnp.where((x == 0).all(), x, following)
+        return following
+
+    def whole_turns(self, x: Array, rounded: Callable[[Array], Array]) -> Array:
+        """The multiple of its circumference that each angle rounds to; 0 for the other entries."""
+        lengths = self.circumferences
+        return jnp.where(lengths > 0, lengths * rounded(x / np.where(lengths > 0, lengths, 1)), 0)
+
+    def _linearised(self, inputs: Inputs, x: Array, t: Array, vectors: Array, exact: bool) -> Array:
+        _, derivative = jax.linearize(lambda x: self._guarded(inputs, x, t), x)
+        if exact:
+            return jax.vmap(derivative)(vectors)
+        with structural_zeros():
+            return jax.vmap(derivative)(vectors)
+
+    def advance(self, inputs: Inputs, x: Array, t: Any) -> Array:
+        return self._advance(inputs, x, jnp.asarray(t, self.integer))
+
+    def push(self, inputs: Inputs, x: Array, t: Any, vectors: Array, *, exact: bool) -> Array:
+        """The Jacobian applied to each row. Unless `exact`, 0 x NaN may be taken as 0."""
+        return self._push(inputs, x, jnp.asarray(t, self.integer), vectors, exact=exact)
+
+    @functools.cached_property
+    def can_be_batched(self) -> bool:
+        """False if the step prints, which the copies that fill a group would do too, or has a
+        callback that takes one cell at a time."""
+        if not self.step.calls_out:
+            return True
+        with precision(self.dtype), suppress(NotImplementedError, ValueError):
+            copies = jax.tree.map(lambda array: np.stack([array] * 2), self.example)
+            jax.eval_shape(jax.vmap(self.step), *copies)
+            return not self.step.program.effects
+        return False
+
+    def _slope(self, step: Callable[..., Array]) -> Any:
+        inputs, x0, t = self.example
+        with precision(self.dtype):
+            return jax.eval_shape(lambda x: jax.jvp(lambda x: step(inputs, x, t), (x,), (x,)), x0)
+
+    @functools.cached_property
+    def has_derivative(self) -> bool:
+        with suppress(Exception):
+            return bool(cached(("slope", self.step), lambda: self._slope(self.step)))
+        return False
+
+    def require_derivative(self) -> None:
+        """Say so now, and in the user's terms, if the step has none."""
+        if self.has_derivative:
+            return
+        line, cause = "", "JAX cannot differentiate it"
+        try:
+            self._slope(self._as_written)
+        except Exception as error:
+            line, cause = faults.place(error), str(error).partition("\n")[0].partition(". ")[0]
+        raise ValueError(
+            f"{self.what} has no derivative{line}: {cause}. Give that part a rule with "
+            "jax.custom_jvp, or ask for measures that need none, such as measures=['mean']."
+        )
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        model = self.model
+        traits = (model.nonnegative, model._takes_time, model._takes_key, model.forcing_period)
+        names = tuple(self.example[0].params)
+        return self.step, names, traits, self.zero_is_undefined, self.circumferences.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Dynamics) and self._key == other._key

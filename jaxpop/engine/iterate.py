@@ -1,0 +1,59 @@
+"""The time loop, which every analysis uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.engine.system import Step, System
+
+Carry = TypeVar("Carry")
+
+
+def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry, block: int = 1) -> Carry:
+    """Apply `body(i, carry)` for i = 0 .. count - 1, with `block` applications per iteration."""
+    if isinstance(count, int) and count <= block:
+        for i in range(count):
+            carry = body(i, carry)
+        return carry
+
+    def run(first: Any, size: int, carry: Carry) -> Carry:
+        def iterate(state: tuple[Any, Carry]) -> tuple[Any, Carry]:
+            i, carry = state
+            for offset in range(size):
+                carry = body(i + offset, carry)
+            return i + size, carry
+
+        start = (jnp.asarray(first, int), carry)
+        return jax.lax.while_loop(lambda state: state[0] + size <= count, iterate, start)[1]
+
+    carry = run(0, block, carry)
+    return carry if block == 1 else run(count - count % block, 1, carry)
+
+
+def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def follow(
+    system: System,
+    x: Array,
+    t: Any,
+    steps: Any,
+    visit: Callable[[Carry, Step], Carry] = lambda seen, step: seen,
+    seen: Any = None,
+    block: int = 1,
+) -> tuple[Array, Carry]:
+    """The state `steps` on from `x` at time `t`, and `seen` after `visit` has seen each step."""
+
+    def one_step(i: Array, carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        step = Step(system, carry[0], t + i, i)
+        seen = visit(carry[1], step)
+        return step.next, seen
+
+    return repeat(steps, one_step, (x, seen), block)

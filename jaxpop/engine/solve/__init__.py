@@ -1,0 +1,1 @@
+"""Newton's method and small dense linear algebra, for one cell."""

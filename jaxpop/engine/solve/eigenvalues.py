@@ -1,0 +1,156 @@
+"""Eigenvalues of real matrices, by falling modulus, and NaN for a matrix that is not finite."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.engine.backend.interface import rarely_run
+from jaxpop.engine.iterate import repeat
+from jaxpop.engine.solve.linalg import WITHOUT_LIBRARY, descending, halved, rounding, take
+
+_SWEEPS_PER_ROW = 40  # two or three are usual, but defective eigenvalues converge linearly
+_STALLED_SWEEPS = 8  # after so many with no new eigenvalue, an odd shift breaks any symmetry
+
+
+def eigenvalues_on_host(matrix: np.ndarray) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan, complex)
+    values = np.linalg.eigvals(matrix).astype(complex)
+    return values[np.argsort(-np.abs(values), kind="stable")]
+
+
+def eigenvalues(matrix: Array) -> tuple[Array, Array]:
+    """On the device, for one cell: the real and the imaginary parts."""
+    size, finite = len(matrix), jnp.isfinite(matrix).all()
+    if size == 1:
+        return jnp.where(finite, matrix[0], jnp.nan), jnp.zeros(1, matrix.dtype)
+    scaled = halved(jnp.where(finite, matrix, 0))[0]  # keeps squares in range
+    largest = jnp.abs(scaled).max()
+    factor = jnp.where(finite, jnp.abs(matrix).max() / jnp.where(largest > 0, largest, 1), jnp.nan)
+    if size == 2:
+        first, second, swing = _of_pair(*scaled.ravel())
+        return factor * jnp.stack([first, second]), factor * jnp.stack([swing, 0 - swing])
+    if size > WITHOUT_LIBRARY:
+        values = jnp.linalg.eigvals(scaled)
+        real, imaginary = values.real, values.imag
+    else:
+        real, imaginary = _of_blocks(_real_schur(_irreducible_blocks(scaled)))
+    real, imaginary = descending(real**2 + imaginary**2, real, imaginary)
+    return factor * real, factor * imaginary
+
+
+def _of_pair(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array]:
+    """Of [[a, b], [c, d]]: the real parts, the larger modulus first, and the imaginary part."""
+    middle, square = (a + d) / 2, (a - d) ** 2 / 4 + b * c
+    root = jnp.sqrt(jnp.abs(square))
+    first = middle + jnp.where(square < 0, 0, jnp.where(middle < 0, -root, root))
+    second = jnp.where(square < 0, middle, (a * d - b * c) / jnp.where(first == 0, 1, first))
+    return first, second, jnp.where(square < 0, root, 0)
+
+
+def _irreducible_blocks(matrix: Array) -> Array:
+    """Without the entries that lie on no loop of its graph, such as those of post-reproductive
+    classes. They change no eigenvalue, but would magnify the rounding of repeated ones."""
+
+    def twice_as_far(_: Any, reach: Array) -> Array:
+        return jnp.minimum(reach @ reach, 1)
+
+    edges = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(matrix.dtype)
+    with rarely_run():
+        reach = repeat((len(matrix) - 1).bit_length(), twice_as_far, edges)
+    return jnp.where(reach * reach.T > 0, matrix, 0)
+
+
+def _diagonal(matrix: Array, offset: int = 0) -> Array:
+    """Entry i is matrix[i, i + offset], or zero if there is none."""
+    return jnp.where(np.eye(len(matrix), k=offset, dtype=bool), matrix, 0).sum(1)
+
+
+def _shifted(vector: Array, by: int) -> Array:
+    """Entry i is vector[i + by], or zero if there is none."""
+    return lax.pad(vector, np.zeros((), vector.dtype), [(-by, by, 0)])
+
+
+class _Sweep(NamedTuple):
+    matrix: Array
+    column: Array  # the first column of the shift polynomial
+    low: Array  # the block of rows that is being worked on
+    high: Array
+    stalls: Array
+    count: Array
+
+
+def _real_schur(matrix: Array) -> Array:
+    """Block triangular, with blocks of one or two rows, by Francis's double-shift QR steps.
+
+    A step reflects one column onto the first axis, and then restores the Hessenberg form. With
+    that axis itself as the column, it is the first reduction to that form.
+    """
+    size = len(matrix)
+    rows = jnp.arange(size)
+
+    def step(sweep: _Sweep) -> _Sweep:
+        def reflect(k: Array, matrix: Array) -> Array:
+            column = jnp.where(k == sweep.low, sweep.column, take(matrix, jnp.maximum(k - 1, 0), 1))
+            v = jnp.where((rows >= k) & (rows <= sweep.high) & (k >= sweep.low), column, 0)
+            v = halved(v)[0]
+            head, tail = take(v, k, 0), jnp.where(rows > k, v * v, 0).sum()
+            norm = jnp.sqrt(head * head + tail)
+            v = jnp.where(rows == k, head + jnp.where(head < 0, -norm, norm), v)
+            w = v * jnp.where(tail > 0, 1 / (norm * (norm + jnp.abs(head))), 0)
+            matrix = matrix - w[:, None] * (v @ matrix)[None, :]
+            return matrix - (matrix @ v)[:, None] * w[None, :]
+
+        with rarely_run():
+            matrix = repeat(size - 1, reflect, sweep.matrix)
+        below = _diagonal(matrix, -1)
+        below = jnp.where(jnp.abs(below) > rounding(matrix) / 2, below, 0)  # the norm is about 1
+        matrix = jnp.where(
+            np.tri(size, dtype=bool).T,
+            matrix,
+            below[:, None] * np.eye(size, k=-1, dtype=matrix.dtype),
+        )
+        high = jnp.where((below != 0) & (_shifted(below, -1) != 0), rows, 0).max()
+        low = jnp.where((below == 0) & (rows <= high), rows, 0).max()
+        stalls = jnp.where(high == sweep.high, sweep.stalls + 1, 0)
+        odd = jnp.round(stalls / _STALLED_SWEEPS) * _STALLED_SWEEPS == stalls
+        column = _shift_column(matrix, below, low, high, odd & (stalls > 0))
+        return _Sweep(matrix, column, low, high, stalls, sweep.count + 1)
+
+    def unfinished(sweep: _Sweep) -> Array:
+        return (sweep.high > 0) & (sweep.count < _SWEEPS_PER_ROW * size)
+
+    zero = jnp.zeros((), int)
+    start = _Sweep(matrix, (rows == 0).astype(matrix.dtype), zero, zero + size - 1, zero - 1, zero)
+    end = lax.while_loop(unfinished, step, start)
+    return jnp.where(end.high > 0, jnp.nan, end.matrix)
+
+
+def _shift_column(matrix: Array, below: Array, low: Array, high: Array, odd: Array) -> Array:
+    """Column `low` of (H - s1)(H - s2), where the shifts are the last two rows' eigenvalues."""
+    rows = jnp.arange(len(matrix))
+
+    def at(vector: Array, row: Array) -> Array:
+        return jnp.where(rows == row, vector, 0).sum()
+
+    # Measured from the last diagonal entry, or a cluster of eigenvalues would be lost in rounding.
+    matrix = matrix - at(_diagonal(matrix), high) * np.eye(len(matrix), dtype=matrix.dtype)
+    nudge = jnp.abs(at(below, high)) + jnp.abs(at(below, high - 1))
+    trace = jnp.where(odd, 1.5 * nudge, at(_diagonal(matrix), high - 1))
+    product = jnp.where(odd, nudge**2, -at(_diagonal(matrix, 1), high - 1) * at(below, high))
+    first = jnp.where(rows[None, :] == low, matrix, 0).sum(1)
+    return matrix @ first - trace * first + jnp.where(rows == low, product, 0)
+
+
+def _of_blocks(schur: Array) -> tuple[Array, Array]:
+    diagonal, below = _diagonal(schur), _diagonal(schur, -1)
+    opens, closes = _shifted(below, 1) != 0, below != 0
+    first, second, swing = _of_pair(
+        diagonal, _diagonal(schur, 1), _shifted(below, 1), _shifted(diagonal, 1)
+    )
+    real = jnp.where(opens, first, jnp.where(closes, _shifted(second, -1), diagonal))
+    return real, jnp.where(opens, swing, jnp.where(closes, 0 - _shifted(swing, -1), 0))

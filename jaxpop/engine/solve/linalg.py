@@ -1,0 +1,132 @@
+"""Dense linear algebra for one cell, in operations that every device has."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.engine.iterate import repeat
+
+SMALL = 5  # up to this size, loops over rows are written out
+WITHOUT_LIBRARY = 16  # and up to this, many matrices at once are quicker than LAPACK one by one
+
+
+def rounding(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def halved(array: Array) -> tuple[Array, Array]:
+    """`array` divided by a power of two near its norm, and the power: exact, with no log."""
+    limits = jnp.finfo(array.dtype)
+    integer = jnp.int64 if array.dtype == jnp.float64 else jnp.int32
+    bias, shift = integer(limits.maxexp - 1), integer(limits.nmant)
+    power = lax.bitcast_convert_type(jnp.abs(array).sum(), integer) >> shift
+    inverse = lax.bitcast_convert_type((2 * bias - power) << shift, array.dtype)
+    return array * inverse, power - bias
+
+
+def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
+    """Fixed orthonormal rows that lie in no subspace a model is likely to leave invariant."""
+    random = np.random.RandomState(1).uniform(0.5, 1.5, (count, size))
+    return np.linalg.qr(random.T)[0].T.astype(dtype)
+
+
+def over_rows(count: int, body: Any, carry: Any) -> Any:
+    return repeat(count, body, carry, block=count if count <= SMALL else 1)
+
+
+def take(array: Array, index: Any, axis: int) -> Array:
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def _eliminate(system: Array) -> tuple[Array, Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting: reduced rows, pivot rows, log |det|."""
+    size = system.shape[0]
+    rows = jnp.arange(size)
+
+    def clear_column(j: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        system, used, log_determinant = carry
+        column = take(system, j, 1)
+        weight = jnp.where(used, 0, jnp.abs(column))
+        largest = weight.max()
+        chosen = rows == jnp.where((weight == largest) & (largest > 0), rows, size).min()
+        pivot_row = jnp.where(chosen[:, None], system, 0).sum(0)
+        pivot = take(pivot_row, j, 0)
+        pivot_row = pivot_row / jnp.where(pivot == 0, 1, pivot)
+        reduced = system - column[:, None] * pivot_row[None, :]
+        # What is left of a cancellation is rounding error, and would hide a singular matrix.
+        reduced = jnp.where(jnp.abs(reduced) <= 8 * rounding(system) * jnp.abs(system), 0, reduced)
+        system = jnp.where(chosen[:, None], pivot_row[None, :], reduced)
+        return system, used | chosen, log_determinant + jnp.log(largest)
+
+    start = (system, jnp.zeros(size, bool), jnp.zeros((), system.dtype))
+    return over_rows(size, clear_column, start)
+
+
+def log_abs_determinant(matrix: Array) -> Array:
+    return _eliminate(matrix)[2]
+
+
+def rank(matrix: Array) -> Array:
+    """Of a finite matrix, with entries that cancel taken as zero; otherwise its size."""
+    return jnp.where(jnp.isfinite(matrix).all(), _eliminate(matrix)[1].sum(), len(matrix))
+
+
+def solve(matrix: Array, right_sides: Array) -> Array:
+    """The solution for each column of `right_sides`; not finite if the matrix is singular."""
+    size = len(matrix)
+    if size > WITHOUT_LIBRARY:
+        return jnp.linalg.solve(matrix, right_sides)
+    system, pivots, _ = _eliminate(jnp.concatenate([matrix, right_sides], 1))
+    solution = system[:, :size].T @ system[:, size:]  # the left part is now a permutation
+    return jnp.where(pivots.all(), solution, jnp.nan)
+
+
+def descending(key: Array, *arrays: Array) -> list[Array]:
+    """The arrays in order of falling `key`; NaN comes last, and ties keep their order."""
+    index = jnp.arange(len(key))
+    key = jnp.where(jnp.isnan(key), -jnp.inf, key)
+    ahead = (key[None, :] > key[:, None]) | (
+        (key[None, :] == key[:, None]) & (index[None, :] < index[:, None])
+    )
+    placed = ahead.sum(1)[None, :] == index[:, None]
+    return [jnp.where(placed, values[None, :], 0).sum(1) for values in arrays]
+
+
+def orthonormalise(vectors: Array, *, pairwise: bool) -> tuple[Array, Array, Array]:
+    """Modified Gram-Schmidt on rows: new rows, their lengths, and which were lost in rounding.
+
+    A lost row is replaced by a generic one, and its length by the rounding level. `pairwise` takes
+    two rows at a time, which is less arithmetic in many more operations.
+    """
+    count, size = vectors.shape
+    rows = jnp.arange(count)
+    magnitude = jnp.abs(vectors).max()
+    vectors = vectors * (1 / jnp.where(magnitude > 0, magnitude, 1))  # keeps squares in range
+    floor = 64 * rounding(vectors)
+    spare = jnp.asarray(generic_vectors(count, size, vectors.dtype))
+
+    def finish_row(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        vectors, lengths = carry
+
+        def less_earlier(i: Any, row: Array) -> Array:
+            earlier = take(vectors, i, 0)
+            return row - (row * earlier).sum() * earlier
+
+        row = repeat(j if pairwise else 0, less_earlier, take(vectors, j, 0))
+        length = jnp.sqrt((row * row).sum())
+        unit = jnp.where(length <= floor, take(spare, j, 0), row * (1 / length))
+        if pairwise:
+            vectors = lax.dynamic_update_index_in_dim(vectors, unit, j, 0)
+        else:
+            overlap = jnp.where(rows > j, (vectors * unit[None, :]).sum(1), 0)
+            vectors = jnp.where((rows == j)[:, None], unit, vectors - overlap[:, None] * unit)
+        return vectors, jnp.where(rows == j, length, lengths)
+
+    vectors, lengths = over_rows(count, finish_row, (vectors, jnp.zeros(count, vectors.dtype)))
+    return vectors, jnp.maximum(lengths, floor) * magnitude, lengths <= floor

@@ -1,0 +1,121 @@
+"""Takes measures along a run, which is cut into segments and may be done a stretch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.iterate import choose, follow, repeat
+from jaxpop.engine.state import Orbit
+from jaxpop.engine.system import Step, System
+from jaxpop.measures.extent import EXTENT
+from jaxpop.measures.interface import Measure
+
+SEGMENTS = 16
+
+Tallies = dict[str, Any]
+
+
+class Schedule(NamedTuple):
+    edges: Any  # the times at which segments begin and end; the last is repeated to fill the array
+    tapered: Any  # the weights rise and fall smoothly; None in a sweep whose weights are always 1
+
+    @classmethod
+    def of(
+        cls, begin: int, steps: int, segments: int = SEGMENTS, *, tapered: bool = False
+    ) -> Schedule:
+        """Segments differ in length so that no rotation keeps time with them, which would hide its
+        swings from an error estimate. Each quarter of the run ends on an edge."""
+        index = np.minimum(np.arange(SEGMENTS + 1), segments)
+        jitter = np.where(4 * index % segments, (index * index * 0.6180339887) % 1 - 0.5, 0)
+        edges = np.floor(steps * (index + 0.5 * jitter) / segments).astype(np.int64)
+        return cls(begin + edges, np.asarray(tapered))
+
+    def step(self, system: System, x: Array, t: Array) -> Step:
+        count, length = t - self.edges[0], self.edges[-1] - self.edges[0]
+        if self.tapered is None:
+            return Step(system, x, t, count, length)
+
+        def weight(offset: float) -> Array:
+            # A weighted Birkhoff average (Das, Saiki, Sander and Yorke 2017): on a smooth invariant
+            # circle, the error under this bump falls as the sixth power of the length.
+            place = (count.astype(x.dtype) + offset) / length.astype(x.dtype)
+            return jnp.where(self.tapered, 2772 * jnp.maximum(place * (1 - place), 0) ** 5, 1)
+
+        return Step(system, x, t, count, length, weight(0.5), weight(-0.5))
+
+
+def started(measures: Sequence[Measure], step: Step) -> Tallies:
+    return {measure.name: measure.start(step) for measure in measures}
+
+
+def updated(measures: Sequence[Measure], tallies: Tallies, step: Step) -> Tallies:
+    return {measure.name: measure.update(tallies[measure.name], step) for measure in measures}
+
+
+def checkpointed(measures: Sequence[Measure], tallies: Tallies, step: Step) -> Tallies:
+    return tallies | {m.name: m.checkpoint(tallies[m.name], step) for m in measures if m.checkpoint}
+
+
+def finished(measures: Sequence[Measure], tallies: Tallies, step: Step) -> dict[str, Any]:
+    """Each measure's value. Of the extent, the whole run's `range` is kept."""
+    values = {measure.name: measure.finish(tallies[measure.name], step) for measure in measures}
+    if (extent := values.pop(EXTENT.name, None)) is not None:
+        values["range"] = jnp.stack([extent.lows.min(0), extent.highs.max(0)])
+    return values
+
+
+def run(
+    system: System,
+    orbit: Orbit,
+    measures: Sequence[Measure],
+    tallies: Tallies,
+    schedule: Schedule,
+    warm: Any,
+    stretch: tuple[Array, Array],
+    block: int,
+) -> tuple[Orbit, Tallies, dict[str, Any]]:
+    """Do the part of a run that lies in `stretch`. The values hold once the run is complete.
+
+    `warm` says that the tallies have been updated through the steps before the run.
+    """
+    (since, until), edges = stretch, schedule.edges
+
+    def run_segment(number: Array, carry: tuple[Orbit, Tallies]) -> tuple[Orbit, Tallies]:
+        index = number + passed
+        first, last = jnp.maximum(edges[index], since), jnp.minimum(edges[index + 1], until)
+
+        def visit(seen: tuple[Orbit, Tallies], bare: Step) -> tuple[Orbit, Tallies]:
+            orbit, tallies = seen
+            if EXTENT not in measures:
+                orbit = orbit.including(bare.x)
+            return orbit, updated(measures, tallies, schedule.step(system, bare.x, bare.t))
+
+        orbit, tallies = carry
+        seen = (orbit._replace(x=None), tallies)  # type: ignore[arg-type]
+        x, (orbit, tallies) = follow(system, orbit.x, first, last - first, visit, seen, block)
+        ended = checkpointed(measures, tallies, schedule.step(system, x, last))
+        return orbit._replace(x=x), choose(
+            (last == edges[index + 1]) & (last > first), ended, tallies
+        )
+
+    step = schedule.step(system, orbit.x, edges[0])
+    fresh = started(measures, step)
+    for measure in measures:
+        if measure.restart:
+            state = choose(warm, tallies[measure.name], fresh[measure.name])
+            fresh[measure.name] = measure.restart(state, step)
+    tallies = choose(since == edges[0], fresh, tallies)
+    passed = (edges[1:] <= since).sum()
+    orbit, tallies = repeat((edges[:-1] < until).sum() - passed, run_segment, (orbit, tallies))
+    end = schedule.step(system, orbit.x, until)
+    values = finished(measures, tallies, end)
+    if "range" in values:
+        low, high = values["range"]  # each is infinite the wrong way while no segment has ended
+        orbit = orbit.including(jnp.minimum(low, 0)).including(jnp.maximum(high, 0))
+    orbit = orbit.including(orbit.x)
+    return orbit._replace(t=orbit.t + (until - since), steps=end.count), tallies, values

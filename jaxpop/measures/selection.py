@@ -1,0 +1,82 @@
+"""Which measures a sweep runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jaxpop.checks import unknown, whole_number
+from jaxpop.engine.problem import Problem
+from jaxpop.measures.extent import EXTENT
+from jaxpop.measures.interface import Measure
+from jaxpop.measures.lyapunov import lyapunov
+from jaxpop.measures.mean import MEAN
+from jaxpop.measures.own import trace_measure
+
+DEFAULT = ("regime", "reason", "period", "lyapunov", "kaplan_yorke", "mean", "minimum", "maximum")
+BUILT_IN = (*DEFAULT, "persists", "steps_run")
+_FROM_LABELS = {"regime", "reason", "period", "kaplan_yorke", "persists"}
+FULL_SPECTRUM_UP_TO = 32  # state entries; a full spectrum costs their cube per step
+LEADING_EXPONENTS = 8  # computed for larger states unless the caller says otherwise
+
+
+class Selection:
+    """The measures chosen for a problem."""
+
+    def __init__(
+        self, problem: Problem, measures: Any = None, exponents: int | None = None
+    ) -> None:
+        self.problem, self._arguments = problem, (problem, measures, exponents)
+        self.names, own = _chosen(measures)
+        self.classified = bool(_FROM_LABELS & set(self.names))
+        size = problem.size
+        if exponents is not None:
+            self.exponents = whole_number("exponents", exponents, 1, size)
+        elif not {"lyapunov", "kaplan_yorke"} & set(self.names):
+            self.exponents = min(size, 2)  # all that a label needs
+        else:
+            self.exponents = size if size <= FULL_SPECTRUM_UP_TO else LEADING_EXPONENTS
+        self.needs_spectrum = self.classified or "lyapunov" in self.names
+        if self.needs_spectrum:
+            problem.dynamics.require_derivative()
+        self.own = [trace_measure(measure, problem.dynamics) for measure in own]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Selection, self._arguments
+
+    def describe(self) -> dict[str, Any]:
+        own = [f"{measure.written.name} ({measure.fingerprint})" for measure in self.own]
+        return {"measures": [*self.names, *own], "exponents": self.exponents}
+
+    def measures(self, *, with_extent: bool) -> tuple[Measure, ...]:
+        measures = [measure.traced for measure in self.own]
+        if self.needs_spectrum:
+            measures.append(lyapunov(self.exponents, self.problem.size))
+        if with_extent or {"mean", "minimum", "maximum"} & set(self.names):
+            measures += [MEAN, EXTENT]
+        return tuple(measures)
+
+    @property
+    def variables(self) -> list[str]:
+        """The built-in variables of the result."""
+        return [*self.names, *(["lyapunov_error"] if "lyapunov" in self.names else [])]
+
+
+def _chosen(measures: Any) -> tuple[tuple[str, ...], list[Measure]]:
+    if measures is None:
+        return DEFAULT, []
+    given = [measures] if isinstance(measures, str | Measure) else list(measures)
+    if not given:
+        raise ValueError(f"measures is empty; name at least one of {', '.join(BUILT_IN)}.")
+    own = [measure for measure in given if isinstance(measure, Measure)]
+    names = {"lyapunov" if m == "lyapunov_error" else m for m in given if m not in own}
+    for name in names - {"default", *BUILT_IN}:
+        raise unknown("measure", name, BUILT_IN)
+    if "default" in names:  # a measure of the user's own may be called "reason"
+        names |= set(DEFAULT) - ({"reason"} & {measure.name for measure in own})
+    built_in = tuple(name for name in BUILT_IN if name in names)
+    taken = [*built_in, "lyapunov_error"]
+    for measure in own:
+        if measure.name in taken:
+            raise ValueError(f"Two measures are named {measure.name!r}; rename yours.")
+        taken.append(measure.name)
+    return built_in, own
