@@ -6,6 +6,9 @@ from benchmarks.timing import describe_machine
 
 NAMES = [
     "speed",
+    "host",
+    "peers",
+    "occupancy",
     "spectra",
     "dimension",
     "accuracy",

@@ -1,50 +1,42 @@
-"""What early exit and float32 do to labels and exponents, on 128 x 128 cells of two_age."""
+"""The default sweep against a run 25 times as long, with every step run, on 96 x 96 cells."""
 
 import numpy as np
+import xarray as xr
 
 import jaxpop as jp
 from benchmarks.timing import table
 
-OVER = {"r": np.linspace(2, 60, 128), "v": np.linspace(0.01, 0.6, 128)}
+WINDOWS = {
+    "two_age": {"r": (2, 60), "v": (0.01, 0.6)},
+    "lpa": {"c_pa": (0, 1), "mu_a": (0.02, 1)},
+    "henon": {"a": (0, 2), "b": (-0.5, 0.5)},
+}
+
+
+def differing(ours: xr.Dataset, theirs: xr.Dataset) -> str:
+    resolved = (ours.regime != jp.Regime.UNRESOLVED) & (theirs.regime != jp.Regime.UNRESOLVED)
+    differ = (ours.regime != theirs.regime) | (ours.period != theirs.period)
+    return f"{float((differ & resolved).sum() / resolved.sum()):.2%}"
 
 
 def main() -> None:
-    def run(**options: object) -> object:
-        return jp.sweep(jp.models.two_age(), OVER, **options)
-
-    long = dict(transient=40_000, steps=32_000)
-    default, full = run(), run(early_exit=False, **long)
-    pairs = {
-        "early exit against none, both 40,000 + 32,000 steps": (
-            run(max_steps=32_000, **long),
-            full,
-        ),
-        "the default sweep against that long full run": (default, full),
-        "early_exit=False at the default length against it": (run(early_exit=False), full),
-        "float32 against float64, both default": (run(dtype="float32"), default),
-    }
     rows = []
-    for name, (ours, theirs) in pairs.items():
-        differ = ((ours.regime != theirs.regime) | (ours.period != theirs.period)).values
-        decided = (
-            (ours.regime != jp.Regime.UNRESOLVED) & (theirs.regime != jp.Regime.UNRESOLVED)
-        ).values
-        gaps = np.abs(ours.lyapunov - theirs.lyapunov).values[..., 0]
-        rows.append(
-            (
-                name,
-                f"{differ.mean():.3%}",
-                f"{(differ & decided).mean():.3%}",
-                *map(float, np.nanquantile(gaps, [0.5, 0.99])),
-            )
+    for name, window in WINDOWS.items():
+        model, over = (
+            getattr(jp.models, name)(),
+            {k: np.linspace(*ends, 96) for k, ends in window.items()},
         )
-    table(
-        [
-            "",
-            "labels differ",
-            "and neither is unresolved",
-            "top exponent: median gap",
-            "99th percentile",
-        ],
-        rows,
-    )
+        ours = jp.sweep(model, over)
+        long = jp.sweep(model, over, transient=100_000, steps=100_000, early_exit=False)
+        circles = ((ours.regime == jp.Regime.QUASIPERIODIC) & (long.regime == ours.regime)).values
+        gaps = np.maximum(abs(ours.minimum - long.minimum), abs(ours.maximum - long.maximum))
+        close = (gaps <= 1e-3 * (long.maximum - long.minimum)).all("state").values[circles]
+        unresolved = f"{float((ours.regime == jp.Regime.UNRESOLVED).mean()):.2%}"
+        rows.append(
+            (name, differing(ours, long), unresolved, f"{close.sum():,} of {circles.sum():,}")
+        )
+        if name == "two_age":
+            print(
+                f"float32 changes {differing(jp.sweep(model, over, dtype='float32'), ours)} of the resolved labels of two_age.\n"
+            )
+    table(["", "resolved labels that differ", "unresolved", "circles with the range to 0.1%"], rows)

@@ -21,7 +21,7 @@ def main() -> None:
     assert (periods == swept.result).mean() > 0.999
     table(
         ["1000 x 1000 basins, s", "default sweep, s", "ratio"],
-        [(ours.best, swept.best, ours.best / swept.best)],
+        [(ours.median, swept.median, ours.median / swept.median)],
     )
 
     r, system, limits = np.linspace(2, 60, 4000), pynamicalsys_two_age(), (0, 25)
@@ -39,5 +39,5 @@ def main() -> None:
     assert np.median(np.abs(ours.result.density.values - theirs.result).sum(1)) < 0.01
     table(
         ["4,000 x 10,000 orbit diagram, s", "pynamicalsys, s", "ratio"],
-        [(ours.best, theirs.best, theirs.best / ours.best)],
+        [(ours.median, theirs.median, theirs.median / ours.median)],
     )

@@ -108,7 +108,7 @@ def main() -> None:
                 listed,
                 np.abs(events - theirs).max(),
                 ours.compilation,
-                ours.best,
+                ours.median,
                 build,
                 run,
             )

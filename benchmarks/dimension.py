@@ -32,7 +32,7 @@ def main() -> None:
         }
         row: list = [name]
         for count, timing in zip(cells, race(runs, rounds=1).values(), strict=True):
-            row += [timing.best / count / sum(RUN.values()) * 1e9, timing.compilation]
+            row += [timing.median / count / sum(RUN.values()) * 1e9, timing.compilation]
         rows.append([*row, timing.result.sizes["exponent"]])
     header = ["leading exponent, ns/step", "compile, s", "default measures, ns/step", "compile, s"]
     table(["model", *header, "exponents"], rows)
@@ -56,4 +56,4 @@ def race_bass() -> None:
     )
     ours, theirs = timings.values()
     assert np.abs(ours.result - theirs.result).mean() < 0.002
-    print(f"Striped bass, leading exponent: {theirs.best / ours.best:.2f} times Numba's speed.")
+    print(f"Striped bass, leading exponent: {theirs.median / ours.median:.2f} times Numba's speed.")

@@ -1,4 +1,4 @@
-"""Kernel launches and memory traffic per step, compiled for an H100. Nothing is run or timed.
+"""A whole sweep, compiled for an H100. Nothing is run or timed.
 
 Needs jax[cuda13] and JAX_PLATFORMS=cpu. It reaches into private JAX, which is the only way to
 compile for a device that is absent; tried with JAX 0.12.1.
@@ -9,16 +9,15 @@ import re
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxpop.engine.kernel import batch_function
-from jaxpop.engine.packing import blueprint
-from jaxpop.measures.programs import Programs
 
 import jaxpop as jp
+from benchmarks import imitation
 from benchmarks.timing import table
 from jaxpop.engine.devices import precision
-from jaxpop.engine.problem import Problem
+
+CELLS = 10**6
+LAUNCH, SYNCHRONISATION, BANDWIDTH = 4e-6, 10e-6, 3e12  # assumed: seconds, seconds, bytes a second
 
 H100 = """
 gpu_device_info {
@@ -82,57 +81,41 @@ def busiest_loop(text: str) -> tuple[int, int]:
     return len(launches), moved
 
 
-def plain(model: jp.Model, name: str, count: int) -> Any:
-    """vmap(scan), with Gram-Schmidt written out, since QR would add library calls."""
-
-    def cell(value: jax.Array) -> jax.Array:
-        def step(carry: Any, _: None) -> Any:
-            x, frame, total = carry
-            x, push = jax.linearize(lambda x: model(x, **{name: value}), x)
-            rows, logs = [], []
-            for row in jax.vmap(push)(frame):
-                for done in rows:
-                    row = row - (row @ done) * done
-                rows.append(row / jnp.linalg.norm(row))
-                logs.append(jnp.log(jnp.linalg.norm(row)))
-            return (x, jnp.stack(rows), total + jnp.stack(logs)), None
-
-        start = (jnp.asarray(model.x0), jnp.eye(count, len(model.x0)), jnp.zeros(count))
-        return jax.lax.scan(step, start, length=2048)[0][2]
-
-    return jax.vmap(cell)
+def texts(model: jp.Model, over: Any, stages: Any, **chosen: Any) -> dict[str, tuple[str, Any]]:
+    with imitation.imitating(imitation.H100):
+        kernels = imitation.pipeline_of(model, over, CELLS, **chosen)[1]
+    with precision("float64"):
+        return {
+            name: (compiled_text(kernel._program, *kernel._arguments), kernel._program.tuning)
+            for name, kernel in kernels.items()
+            if stages is None or name in stages
+        }
 
 
 def main() -> None:
-    rows = []
-    for model, name, count in [
-        (jp.models.two_age(), "r", 2),
-        (jp.models.lpa(), "c_pa", 3),
-        (jp.models.striped_bass(), "L", 1),
-    ]:
-        recipe = Programs(
-            Survey(Problem(model, [name]), None, count, 64), platform="gpu"
-        ).measuring()
-        tuning = recipe.tuning
-        with precision("float64"):
-            arguments = (
-                recipe.shared,
-                blueprint(recipe.cells, tuning.groups, tuning.width),
-                np.int32(1),
-            )
-            launches, moved = busiest_loop(
-                compiled_text(batch_function(recipe.program, tuning), *arguments)
-            )
-            theirs = busiest_loop(compiled_text(plain(model, name, count), np.zeros(tuning.width)))
-        ours = (launches / tuning.block, moved / tuning.block / tuning.width)
-        rows.append(
-            (
-                f"{model.name}, {count} exponents",
-                tuning.block,
-                *ours,
-                theirs[0],
-                theirs[1] / tuning.width,
-            )
+    model, over = (
+        jp.models.two_age(),
+        {"r": np.linspace(2, 60, 128), "v": np.linspace(0.01, 0.6, 128)},
+    )
+    compiled, visits = texts(model, over, None), imitation.visits_of(model, over)
+    rows, seconds = [], 0.0
+    for name, (text, tuning) in compiled.items():
+        assert "callback" not in text and "lapack" not in text
+        each, moved = busiest_loop(text)
+        mine = [visit for visit in visits if visit.stage == name]
+        groups = [math.ceil(visit.share * CELLS / tuning.width) for visit in mine]
+        # Newton's method is charged for four turns of a 64-cycle. XLA reads the condition of a loop
+        # on the host in every iteration.
+        steps = [256 if name == "solve" else visit.steps for visit in mine]
+        iterations = sum(
+            g * math.ceil(n / tuning.block) for g, n in zip(groups, steps, strict=True)
         )
-    header = ["launches/step", "bytes/cell/step"]
-    table(["model, default measures", "block", *header, *(f"plain: {h}" for h in header)], rows)
+        launches = iterations * each + sum(groups) * text.count(" fusion(")
+        waits = iterations + sum(groups) + 2 * len(mine)
+        seconds += launches * LAUNCH + waits * SYNCHRONISATION + iterations * moved / BANDWIDTH
+        rows.append((name, each / tuning.block, launches, waits))
+    table(
+        ["two_age, a tile of a million cells", "launches a step", "launches", "synchronisations"],
+        rows,
+    )
+    print(f"On paper that is {seconds / CELLS * 1e6:.2f} microseconds a cell.\n")

@@ -19,6 +19,9 @@ over = {"r": np.linspace(2, 60, side), "v": np.linspace(0.01, 0.6, side)}
 start = time.perf_counter()
 jp.sweep(jp.models.two_age(), over, store=sys.argv[2], **options)
 print(time.perf_counter() - start)
+start = time.perf_counter()
+jp.sweep(jp.models.two_age(), over, store=sys.argv[2], **options)
+print(time.perf_counter() - start)
 """
 
 
@@ -32,9 +35,12 @@ def main() -> None:
     rows = []
     for cells in (10**6, 10**7, 10**8):
         with tempfile.TemporaryDirectory() as folder:
-            seconds, kilobytes = map(float, run(SWEEP, str(cells), f"{folder}/a.zarr"))
+            seconds, resuming, kilobytes = map(float, run(SWEEP, str(cells), f"{folder}/a.zarr"))
             drawing = float(
                 run("import jaxpop.cli; jaxpop.cli.main()", "plot", f"{folder}/a.zarr")[-1]
             )
-        rows.append((f"{cells:,}", kilobytes / 1e6, seconds / cells * 1e6, drawing / 1e6))
-    table(["cells", "peak, GB", "microseconds per cell", "`jaxpop plot` peak, GB"], rows)
+        rows.append((f"{cells:,}", kilobytes / 1e6, seconds / cells * 1e6, resuming, drawing / 1e6))
+    table(
+        ["cells", "peak, GB", "microseconds per cell", "resuming, s", "`jaxpop plot` peak, GB"],
+        rows,
+    )

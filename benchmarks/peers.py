@@ -1,25 +1,17 @@
-"""Both exponents of two_age by other means. Each function takes flat arrays of r and v."""
+"""Both exponents of two_age by other tools, with every step run.
 
-import subprocess
-from collections.abc import Callable
-from pathlib import Path
+Each function takes flat arrays of r and v. The slow ones run an even sample of the cells.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
 
-TRANSIENT, STEPS = 512, 2048
-
-
-def c_program(folder: str) -> Callable[[], list[float]]:
-    """Build two_age.c. The function runs it: seconds, million steps a second, mean exponents."""
-    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
-    cpu = Path("/proc/cpuinfo")
-    flags += ["-mavx512f"] if cpu.exists() and "avx512f" in cpu.read_text() else []
-    source, program = Path(__file__).with_name("two_age.c"), f"{folder}/two_age"
-    subprocess.run(["gcc", *flags, source, "-o", program, "-lm"], check=True)
-    return lambda: [float(word) for word in subprocess.check_output([program]).split()]
+from benchmarks.speed import OVER, STEPS, TRANSIENT, by_jaxpop
+from benchmarks.timing import race, spread, table
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -103,3 +95,23 @@ def by_pynamicalsys(r: np.ndarray, v: np.ndarray) -> np.ndarray:
             for p in zip(r, v, strict=True)
         ]
     )
+
+
+def main() -> None:
+    r, v = (axis.ravel() for axis in np.meshgrid(*OVER.values(), indexing="ij"))
+    sampled = {
+        "Numba, by hand": (by_numba, 7),
+        "vmap(scan) with a library QR at every step": (by_vmap_scan, 211),
+        "lyapax": (by_lyapax, 211),
+        "pynamicalsys": (by_pynamicalsys, 997),
+    }
+    runs = {name: functools.partial(f, r[::n], v[::n]) for name, (f, n) in sampled.items()}
+    timings = race(
+        {"jaxpop": functools.partial(by_jaxpop, measures=["lyapunov"], early_exit=False), **runs}
+    )
+    ours, rows = timings.pop("jaxpop"), []
+    for name, theirs in timings.items():
+        gap = np.abs(np.sort(theirs.result)[:, ::-1] - ours.result[:: sampled[name][1]]).mean()
+        assert gap < 2e-3, f"{name} disagrees by {gap}"
+        rows.append((name, spread(theirs.rounds / len(theirs.result) / (ours.rounds / len(r)))))
+    table(["", "jaxpop is this many times as fast"], rows)

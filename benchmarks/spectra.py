@@ -38,6 +38,6 @@ def main() -> None:
             np.abs(ours.result.lyapunov.values - np.sort(theirs.result)[:, ::-1]).max(1)
         )
         assert gap < 0.01, f"{model.name} disagrees by {gap}"
-        rates = [CELLS * sum(RUN.values()) / timing.best / 1e6 for timing in (ours, theirs)]
+        rates = [CELLS * sum(RUN.values()) / timing.median / 1e6 for timing in (ours, theirs)]
         rows.append((model.name, *rates, rates[0] / rates[1], ours.compilation))
     table(["model", "jaxpop, million steps/s", "Numba", "ratio", "compile, s"], rows)

@@ -4,19 +4,30 @@ import os
 import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Timing(NamedTuple):
     first: float  # seconds, with any compilation
-    best: float
+    rounds: np.ndarray
     result: Any
 
     @property
+    def median(self) -> float:
+        return float(np.median(self.rounds))
+
+    @property
     def compilation(self) -> float:
-        return max(self.first - self.best, 0)
+        return max(self.first - self.median, 0)
+
+
+def spread(rounds: Any) -> str:
+    """The median, with the range."""
+    return "{:.3g} ({:.3g} to {:.3g})".format(*np.quantile(rounds, [0.5, 0, 1]))
 
 
 def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, Timing]:
@@ -28,7 +39,7 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, Ti
             start = time.perf_counter()
             results[name] = run()
             seconds[name].append(time.perf_counter() - start)
-    return {name: Timing(s[0], min(s[1:]), results[name]) for name, s in seconds.items()}
+    return {name: Timing(s[0], np.array(s[1:]), results[name]) for name, s in seconds.items()}
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -38,7 +49,12 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 
 def describe_machine() -> str:
+    processor = platform.machine()
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        processor = (
+            next(line for line in lines if line.startswith("model name")).split(":")[1].strip()
+        )
     return (
-        f"{platform.machine()}, {os.cpu_count()} cores; Python {platform.python_version()}, "
+        f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, "
         f"JAX {jax.__version__} on {jax.local_devices()[0].device_kind}"
     )

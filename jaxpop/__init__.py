@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxpop.attractors.basin_maps import basins
     from jaxpop.attractors.coexistence import multistability
     from jaxpop.attractors.fractal import fractal_dimensions
+    from jaxpop.attractors.invasibility import invasion
     from jaxpop.attractors.orbit_diagrams import orbit_diagram
     from jaxpop.attractors.rotation import oscillation
     from jaxpop.attractors.times import extinction, settling_time
@@ -46,6 +47,7 @@ _HOMES = {
     "extinction": "attractors.times",
     "fit": "fitting.estimation",
     "fractal_dimensions": "attractors.fractal",
+    "invasion": "attractors.invasibility",
     "model": "definition",
     "multistability": "attractors.coexistence",
     "orbit_diagram": "attractors.orbit_diagrams",
@@ -79,6 +81,7 @@ __all__ = [
     "extinction",
     "fit",
     "fractal_dimensions",
+    "invasion",
     "model",
     "models",
     "multistability",

@@ -16,6 +16,11 @@ def labels(result):
     return np.array(names)[result.regime.values].tolist()
 
 
+def reasons(result):
+    names = result.reason.attrs["flag_meanings"].split()
+    return np.array(names)[result.reason.values].tolist()
+
+
 def linear(size):
     """x' = A x, for any A; dense, so that one compilation serves all."""
     return jp.model(

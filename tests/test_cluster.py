@@ -1,5 +1,6 @@
 """Real worker processes and an S3 server, all on loopback."""
 
+import importlib
 import os
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import threading
 import time
 
 import fsspec
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -15,8 +17,10 @@ from distributed import Client, LocalCluster
 from moto.server import ThreadedMotoServer
 
 import jaxpop as jp
+from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.store.lease import locked
 from jaxpop.atlas.store.locations import Location
+from tests.helpers import python
 
 OVER = {"r": np.linspace(2.5, 4, 2400)}
 OPTIONS = dict(measures=["mean"], transient=0, steps=400_000, tile=64)
@@ -121,3 +125,53 @@ def test_a_lapsed_claim_is_taken_over(s3):
 def test_a_client_needs_a_store(client):
     with pytest.raises(ValueError, match="pass a store"):
         jp.sweep(jp.models.logistic(), OVER, client=client)
+
+
+def test_a_writer_that_has_lost_its_claim_stops(s3, monkeypatch):
+    compute, store = Job.compute, f"{s3}/c.zarr"
+
+    def stall(self, region):
+        if region[0].start:  # the second tile takes so long that another writer moves in
+            Location(store).write(
+                ".jaxpop/locks/2", {"host": "elsewhere", "process": 1, "time": time.time()}
+            )
+        return compute(self, region)
+
+    monkeypatch.setattr(Job, "compute", stall)
+    with pytest.raises(OSError, match="another has taken over"):
+        jp.sweep(
+            jp.models.logistic(), {"r": [2, 2.5]}, store=store, threads=1, **OPTIONS | {"tile": 1}
+        )
+    assert xr.open_zarr(store)["mean"].isnull().values.ravel().tolist() == [False, True]
+    assert Location(store).read(".jaxpop/locks/2")["host"] == "elsewhere"
+
+
+@pytest.mark.slow
+def test_a_files_helper_travels_with_its_step(client, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import jaxpop as jp\ndef half(x): return x / 2\n"
+        "@jp.model(x0=0.0)\ndef step(x, a=1.0): return half(x) + a\n"
+    )
+    script = (
+        "import jaxpop.cli, atexit, sys; atexit.register(lambda: print("
+        "sys.modules['jax._src.xla_bridge'].backends_are_initialized())); jaxpop.cli.main()"
+    )
+    line = f"atlas mine.py:step a=1:3:3 --measures mean --scheduler {client.scheduler.address}"
+    ended = python("-c", script, *line.split(), cwd=tmp_path)
+    assert ended.stdout.split()[-1] == "False", ended.stderr  # so it would have taken no GPU
+    np.testing.assert_allclose(xr.open_zarr(tmp_path / "atlas.zarr")["mean"][:, 0], [2, 4, 6])
+
+
+def test_a_worker_with_another_model_stops_the_run(client, tmp_path, monkeypatch):
+    for folder, rate in (("ours", 0.5), ("theirs", 0.25)):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "rates.py").write_text(f"def decay(x): return {rate} * x")
+    client.run(lambda path: sys.path.append(path), str(tmp_path / "theirs"))
+    monkeypatch.syspath_prepend(tmp_path / "ours")
+    decay = importlib.import_module("rates").decay
+    with jax.enable_x64():
+        exact = jax.numpy.asarray(0.1)  # a worker unpickles it as float32
+    for step in (lambda x: decay(x), lambda x: exact * x):
+        with pytest.raises(ValueError, match=r"Worker \d at tcp://127.0.0.1:\d+ has another model"):
+            jp.sweep(jp.model(step, x0=1.0), measures=["mean"], store=tmp_path / "a", client=client)
+    assert not list(tmp_path.glob("a/mean/c*"))

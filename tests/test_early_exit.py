@@ -1,4 +1,6 @@
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpop as jp
@@ -37,7 +39,8 @@ def test_undecided_cells_get_more_steps_up_to_the_cap():
 def test_labels_agree_with_the_full_run():
     over = {"r": np.linspace(2, 60, 64), "v": np.linspace(0.01, 0.6, 64)}
     early, full = (
-        jp.sweep(jp.models.two_age(), over, max_steps=4000, early_exit=e) for e in (True, False)
+        jp.sweep(jp.models.two_age(), over, max_steps=4000, max_period=64, early_exit=e)
+        for e in (True, False)
     )
     cycles = (early.period > 0).values & (full.lyapunov_error.max("exponent") < 0.005).values
     assert cycles.mean() > 0.45 and ((early.period != full.period).mean() < 0.001)
@@ -49,3 +52,42 @@ def test_a_users_measure_sees_every_step():
     count = jp.Measure("count", lambda step: 0, lambda n, step: n + 1, lambda n, step: n)
     result = jp.sweep(jp.models.logistic(), {"r": [2.5, 3.0, 4.5]}, measures=["regime", count])
     assert (result["count"] == 4000).all()
+
+
+def test_circles_stop_early_with_the_values_of_a_long_run():
+    over = {"r": np.linspace(12, 20, 64)}
+    early = jp.sweep(jp.models.two_age(), over, measures=COUNTED)
+    long = jp.sweep(jp.models.two_age(), over, steps=400_000, early_exit=False)
+    stopped = (early.regime == jp.Regime.QUASIPERIODIC) & (early.steps_run < 4000)
+    assert stopped.mean() > 0.6
+    early, long = early.sel(r=stopped), long.sel(r=stopped)
+    width = long.maximum - long.minimum
+    assert (long.regime == jp.Regime.QUASIPERIODIC).all() and (early.kaplan_yorke == 1).all()
+    assert (abs(early.lyapunov - long.lyapunov) < 2 * early.lyapunov_error).all()
+    assert (abs(early["mean"] - long["mean"]) < 1e-4 * width).all()
+    for end in ("minimum", "maximum"):
+        assert (abs(early[end] - long[end]) < 1e-3 * width).all()
+
+
+@pytest.mark.slow
+def test_declared_measures_stop_early_too():
+    total = jp.Measure(
+        "total",
+        lambda step: 0.0,
+        lambda total, step: total + step.weight * step.x.sum(),
+        lambda total, step: total / step.count,
+        kind="average",
+    )
+    peak = jp.Measure(
+        "peak",
+        lambda step: 0.0,
+        lambda top, step: jnp.maximum(top, step.x[1]),
+        lambda top, step: top,
+        kind="extreme",
+    )
+    result = jp.sweep(
+        jp.models.two_age(), {"r": [10, 27, 12, 33]}, measures=[*COUNTED, total, peak]
+    )
+    assert (result.steps_run[:3] < 4000).all() and result.steps_run[3] == 8000
+    assert_allclose(result.total, result["mean"].sum("state"), rtol=1e-12)
+    assert_allclose(result.peak, result.maximum[:, 1], rtol=1e-4)

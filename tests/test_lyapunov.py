@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxpop as jp
-from tests.helpers import labels, linear_sweep
+from tests.helpers import labels, linear_sweep, linearisation
 
 ALONE = dict(measures=("lyapunov",), early_exit=False)
 
@@ -153,3 +153,70 @@ def test_a_state_of_three_hundred_entries():
     result = jp.sweep(model, exponents=3, transient=2000, steps=300)
     assert_allclose(result.lyapunov, np.log(rates[:3]), atol=1e-6)
     assert labels(result) == "equilibrium"
+
+
+def boom_and_bust(classes):
+    def step(x, r=800.0, s=0.95):
+        return jnp.concatenate([r * x[1:].sum(keepdims=True) * jnp.exp(-x.sum()), s * x[:-1]])
+
+    return jp.model(step, x0=np.full(classes, 0.095), nonnegative=True)
+
+
+def top_exponent_in_extended_precision(r, classes, transient, steps):
+    x, v, growth = np.full(classes, 0.095, np.longdouble), np.ones(classes, np.longdouble), 0
+    for t in range(transient + steps):
+        rate = r * np.exp(-x.sum())
+        born = rate * x[1:].sum()
+        v = np.r_[rate * v[1:].sum() - born * v.sum(), 0.95 * v[:-1]]
+        x, length = np.r_[born, 0.95 * x[:-1]], np.sqrt(v @ v)
+        v, growth = v / length, growth + (t >= transient) * np.log(length)
+    return float(growth / steps)
+
+
+@pytest.mark.slow
+def test_entries_hundreds_of_orders_of_magnitude_apart():
+    run = dict(transient=512, steps=2048)
+    result = jp.sweep(boom_and_bust(10), {"r": [800, 1637, 6000]}, **ALONE, **run)
+    expected = [top_exponent_in_extended_precision(r, 10, **run) for r in (800, 1637)]
+    assert_allclose(result.lyapunov[:2, 0], expected, atol=0.003)
+    assert np.isnan(result.lyapunov[2]).all()  # the population underflows
+
+
+@pytest.mark.slow
+@given(seed=st.integers(0, 2**31))
+def test_random_stage_matrices_against_a_qr_at_every_step(seed):
+    random, size = np.random.default_rng(seed), 7
+    matrix = np.diag(random.uniform(0.2, 0.9, size - 1), -1) + np.diag(random.uniform(0, 0.1, size))
+    matrix[0, 2:] = random.uniform(0, 10 ** random.uniform(0.5, 2.5), size - 2)
+    # A chaotic orbit is followed too briefly for rounding to part the two computations.
+    params, run = {"A": matrix.ravel()}, dict(transient=64, steps=96)
+    result = jp.sweep(STAGES, params=params, **ALONE, **run)
+    frame, sums, volume = np.linalg.qr(random.normal(size=(size, size)))[0], 0, 0
+    for t, x in enumerate(jp.simulate(STAGES, 159, params=params).values):
+        jacobian = linearise_stages(x, **params)[1]
+        frame, triangle = np.linalg.qr(jacobian @ frame)
+        sums += (t >= 64) * np.log(np.abs(np.diag(triangle))) / 96
+        volume += (t >= 64) * np.linalg.slogdet(jacobian)[1] / 96
+    assert (np.abs(result.lyapunov - np.sort(sums)[::-1]) <= result.lyapunov_error).all()
+    assert_allclose(result.lyapunov.sum(), volume, atol=1e-6)
+
+
+def crowded_births(x, A):
+    return A.reshape(7, 7) @ x * jnp.ones(7).at[0].set(jnp.exp(-x.sum()))
+
+
+STAGES = jp.model(crowded_births, x0=np.full(7, 0.1), params={"A": np.ones(49)})
+linearise_stages = linearisation(STAGES)
+
+
+@pytest.mark.slow
+def test_a_dimension_takes_as_many_exponents_as_it_needs():
+    # Three chaotic maps side by side, each with exponent log 2, and four contracting entries.
+    rates = np.exp([-1.0, -1.5, -2, -3])
+    model = jp.model(
+        lambda x: jnp.concatenate([jnp.cos(2 * jnp.arccos(x[:3] * 0.99999999)), rates * x[3:] + 1]),
+        x0=np.linspace(0.1, 0.7, 7),
+    )
+    result = jp.sweep(model, measures=["regime", "kaplan_yorke"])
+    assert labels(result) == "hyperchaotic"
+    assert_allclose(result.kaplan_yorke, 4 + (3 * np.log(2) - 1) / 1.5, atol=0.02)

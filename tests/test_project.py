@@ -1,6 +1,7 @@
 """The docs run, and the layers hold."""
 
 import ast
+import graphlib
 import re
 import sys
 from pathlib import Path
@@ -57,6 +58,22 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxpop":
                 for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert used == owner or depth[used] > depth[owner], f"{file} imports {used}"
+
+
+def test_no_imports_run_in_a_circle():
+    imports = {}
+    for file in (ROOT / "jaxpop").rglob("*.py"):
+        module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+        found = [n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom)]
+        imports[module] = {
+            m for n in found for m in (n.module, *(f"{n.module}.{a.name}" for a in n.names))
+        }
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_only_the_back_ends_know_of_lanes_and_hints():
+    for file in (ROOT / "jaxpop").rglob("*.py"):
+        assert "backend" in file.parts or not re.search(r"\blanes\b|xla_", file.read_text()), file
 
 
 def test_no_module_shadows_a_public_function():

@@ -172,14 +172,14 @@ def test_periodic_forcing():
 
     result = jp.sweep(jp.model(step, x0=0.5), {"amplitude": [0, 0.3], "length": [3, 12, np.pi]})
     assert result.period.values.tolist() == [[1, 1, 1], [3, 12, 0]]
-    assert labels(result)[1] == ["periodic", "periodic", "unresolved"]
+    assert labels(result)[1] == ["periodic", "periodic", "driven"]
 
 
 def test_noise():
     result = jp.sweep(noisy_ricker, {"sigma": [0, 0.02], "r": [-0.2, 1.5, 3.0]})
     assert labels(result) == [
         ["extinct", "equilibrium", "chaotic"],
-        ["extinct", "unresolved", "chaotic"],
+        ["extinct", "driven", "chaotic"],
     ]
 
 

@@ -87,13 +87,9 @@ class _Sort:
             places = first + number * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
             rows = queue.at[jnp.minimum(places, last - 1)].get(**TRUSTED)
             flags = pool.at[rows, column].get(**TRUSTED).astype(jnp.int32)
-            left, right = (flags & kinds[:, :1] == kinds[:, 1:]) & (places < last)
-            # One running total counts both kinds, in the two halves of a word.
-            ranks = jnp.cumsum(jnp.where(left, 1, jnp.where(right, 1 << 16, 0)).astype(jnp.uint32))
-            low, high = (
-                found[1][0] - (ranks & 0xFFFF).astype(jnp.int32),
-                found[1][1] + (ranks >> 16).astype(jnp.int32),
-            )
+            left, right = due = (flags & kinds[:, :1] == kinds[:, 1:]) & (places < last)
+            ranks = _running_counts(due)
+            low, high = found[1][0] - ranks[0], found[1][1] + ranks[1]
             places = jnp.where(left, low, jnp.where(right, high - 1, len(queue)))
             new = found[0].at[places].set(rows, mode="drop", wrap_negative_indices=False)
             return new, jnp.stack([low[-1], high[-1]])
@@ -102,6 +98,19 @@ class _Sort:
         return jax.lax.fori_loop(
             0 * first, (last - first + self.rows - 1) // self.rows, sort_some, nothing
         )
+
+
+def _running_counts(truths: Array) -> Array:
+    """Along each row, by counting bits: several times quicker than `cumsum` on a CPU."""
+    bit = np.uint32(1) << np.arange(min(truths.shape[1], 32), dtype=np.uint32)
+    words = jnp.where(truths.reshape(len(truths), -1, len(bit)), bit, 0).sum(-1, np.uint32)
+    totals = jax.lax.population_count(words)
+    within = jax.lax.population_count(words[..., None] & (bit - 1 | bit))
+    return (
+        ((jnp.cumsum(totals, 1) - totals)[..., None] + within)
+        .reshape(truths.shape)
+        .astype(np.int32)
+    )
 
 
 @dataclass(frozen=True)

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import itertools
+import threading
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpop.atlas import stages
-from jaxpop.atlas.compaction import Cells, Due, Pool, Queue, Results, Runner
+from jaxpop.atlas.compaction import Cells, Due, Pool, Queue, Results, Runner, take
 from jaxpop.atlas.stages import Flag, LookSettings, RunSettings
 from jaxpop.atlas.written import Written
 from jaxpop.checks import run_length, whole_number
 from jaxpop.classify.cycles import MOST_LAGS
-from jaxpop.definition import Model
 from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.devices import precision
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.solve.linalg import SMALL
 from jaxpop.engine.state import CellState, Cycle, Limits, Recurrence
 from jaxpop.engine.system import Step, System
 from jaxpop.measures import running
@@ -27,6 +28,7 @@ from jaxpop.measures.interface import Measure
 from jaxpop.measures.own import OWN
 from jaxpop.measures.running import Schedule
 from jaxpop.measures.selection import Selection
+from jaxpop.regimes import Regime
 
 TRANSIENT, STEPS = 4000, 4000
 SEASONS = 1000  # that a forced model's transient and run each cover by default, at the least
@@ -37,6 +39,8 @@ _FIRST_WINDOW, _FIRST_SEASONS = 256, 32  # steps; and seasons, if those are long
 _SHORTEST_WINDOW = 64
 _WARM_UP = 128  # steps in which tangents align, or a quarter of the transient if that is more
 
+_deepening = threading.RLock()
+
 _LIVE = Due(Flag.DONE, 0)
 _PLAIN = Due(Flag.DONE | Flag.WAITING | Flag.WATCHED, 0)
 _WATCHED = _PLAIN._replace(value=Flag.WATCHED)
@@ -46,14 +50,11 @@ def _flagged(flag: Flag) -> Due:
     return Due(Flag.DONE | flag, flag)
 
 
-def season_of(model: Model) -> int:
-    return model._takes_time and model.forcing_period or 1
-
-
 class Pipeline:
     """`extras` adds `last`, the final state, and a cycle's `point` and `phase` to the results."""
 
     runner: Runner
+    _deeper: Pipeline | None
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class Pipeline:
         seasons: int = SEASONS,
     ) -> None:
         self.selection, self.problem, self.extras = selection, selection.problem, extras
-        model, self.season = self.problem.model, season_of(self.problem.model)
+        model, self.season = self.problem.model, self.problem.model._season
         self.transient, self.steps = run_length(
             max(TRANSIENT, min(seasons * self.season, 10**9)) if transient is None else transient,
             max(STEPS, min(seasons * self.season, 10**9)) if steps is None else steps,
@@ -79,20 +80,24 @@ class Pipeline:
         longest = min(4 * self.steps, 2 * 10**9 - self.transient - self.steps)
         self.max_steps = (
             longest
-            if max_steps is None
+            if max_steps in (None, longest)
             else whole_number("max_steps", max_steps, self.steps, 10**8)
         )
         # A measure that has declared no kind is owed exactly the steps that were asked for.
         declared = all(measure.written.kind for measure in selection.own)
         self.adaptive = self.early_exit and declared and self.steps >= SHORTEST_ADAPTIVE_RUN
-        repeats = not model._takes_key and bool(model.forcing_period or not model._takes_time)
-        self.retires = self.adaptive and selection.needs_spectrum and repeats
+        self.retires = self.adaptive and selection.needs_spectrum and model._repeats
+        # Tapered weights need tangents that are read at every step, and a second exponent.
+        size = self.problem.size
+        self.watches = self.retires and min(size, 2) <= selection.carried and size <= SMALL
         self.examined = self.retires or selection.classified
         self.extends = self.adaptive and selection.classified and self.max_steps > self.steps
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: value for name, value in vars(self).items() if name not in ("runner", "stages")
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("runner", "stages", "_backend", "_deeper")
         }
 
     def describe(self) -> dict[str, Any]:
@@ -115,12 +120,12 @@ class Pipeline:
     def prepare(self, backend: Backend, cells: int, in_turn: bool = False) -> None:
         problem, selection = self.problem.for_any_axes(), self.selection
         measures = selection.measures(with_extent=self.examined)
-        count = selection.exponents * selection.needs_spectrum
+        count = selection.carried * selection.needs_spectrum
         on_cycle = tuple(m for m in measures if m.kind and m.name != "lyapunov")
         self.stages: dict[str, Any] = {
             "solve": stages.Solve(problem, on_cycle),  # the slowest to compile goes first
             "run": stages.Run(problem, measures, count),
-            "look": stages.Look(problem, on_cycle),
+            "look": stages.Look(problem, on_cycle, self.watches),
             "label": stages.Label(problem, measures, "persists" in selection.names),
             "settle": stages.Settle(problem, (EXTENT,) if self.examined else ()),
             "probe": stages.Probe(problem),
@@ -137,10 +142,11 @@ class Pipeline:
         self.runner = Runner(self.problem, shapes, backend, cells, in_turn=in_turn, alone=alone)
         run, look = self._run_settings(Schedule.of(0, 1), False), self._look_settings(1)
         wanted = {"solve": look, "run": run, "look": look, "label": look, "settle": run}
+        unused = [] if self.examined else ["solve", "look"]
+        unused += [] if self.transient > _WARM_UP else ["settle"]
+        self._backend, self._deeper = backend, None
         self.runner.prepare(
-            (self.stages[name], settings)
-            for name, settings in wanted.items()
-            if self.examined or name not in ("solve", "look")
+            (self.stages[name], settings) for name, settings in wanted.items() if name not in unused
         )
 
     @property
@@ -167,11 +173,36 @@ class Pipeline:
                 pool.fetch("results").items(), key=lambda item: item[0].startswith(OWN)
             )
         }
+        if self.selection.completes_dimension:
+            self._complete_dimension(pool, results)
         if self.extras:
             cycle = pool.fetch("cycle")
             results |= {"last": pool.fetch("orbit").x, "point": cycle.point, "phase": cycle.phase}
             results["arrival"] = cycle.phase
         return results
+
+    def _complete_dimension(self, pool: Pool, results: Results) -> None:
+        """Run again, with more exponents, the few cells whose sum of them is not yet negative."""
+        spread = np.isin(
+            results["regime"], (Regime.QUASIPERIODIC, Regime.CHAOTIC, Regime.HYPERCHAOTIC)
+        )
+        if not (wanting := spread & np.isnan(results["kaplan_yorke"])).any():
+            return
+        with _deepening:
+            if self._deeper is None:
+                settings = (
+                    self.transient,
+                    self.steps,
+                    self.early_exit,
+                    self.max_steps,
+                    self.max_period,
+                )
+                deeper = Pipeline(self.selection.deeper(), *settings)
+                deeper.prepare(self._backend, self.runner.capacity)
+                self._deeper = deeper
+        results["kaplan_yorke"][wanting] = self._deeper(take(pool.fetch("cell"), wanting))[
+            "kaplan_yorke"
+        ]
 
     def _transient(self, pool: Pool) -> Queue:
         """The cells that are left when it is over."""
@@ -234,7 +265,7 @@ class Pipeline:
         return pool.sort(undecided, _LIVE).left
 
     def _run_settings(self, schedule: Schedule, warm: bool) -> RunSettings:
-        tapered = schedule.tapered if self.retires else None
+        tapered = schedule.tapered if self.watches else None
         return RunSettings(
             Schedule(self.problem.integers(schedule.edges), tapered), np.asarray(warm)
         )

@@ -158,6 +158,7 @@ class Look(CellStage):
     """After a run: has the orbit failed, is it on a circle, does it nearly repeat?"""
 
     measures: tuple[Measure, ...]
+    watches: bool  # for circles
     reads = ("cell", "extent", "orbit", "values", "flags", "cycle", "earlier")
 
     @property
@@ -176,7 +177,7 @@ class Look(CellStage):
         own = [measure for measure in self.measures if measure.name.startswith(OWN)]
         values, earlier, steps = state.values, state.earlier, settings.steps
         covered = circles.is_covered(seen, recurrence)
-        settled = early & watched & _has(flags, Flag.WARM) & ~failed & covered
+        settled = early & self.watches & watched & _has(flags, Flag.WARM) & ~failed & covered
         settled &= circles.is_circle(seen, recurrence, values, earlier, steps)
         circle = settled & circles.has_converged(recurrence, values, earlier, own, steps)
         doubtful = ~covered | circles.may_be_locked(seen, earlier)
@@ -186,7 +187,10 @@ class Look(CellStage):
             DONE=early & (failed | circle),
             CIRCLE=circle,
             WARM=watched,
-            WATCHED=(watched | circles.may_be_circle(seen)) & ~irregular & (lag == 0),
+            WATCHED=(watched | circles.may_be_circle(seen))
+            & ~irregular
+            & (lag == 0)
+            & self.watches,
             IRREGULAR=irregular,
             WAITING=settled & ~circle & system.autonomous & (state.orbit.t > _PATIENCE * steps),
             DOUBTFUL=jnp.where(settings.again, _has(flags, Flag.DOUBTFUL), doubtful & ~early),

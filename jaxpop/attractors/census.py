@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from jaxpop.atlas.compaction import take
 from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import REGIME_FLAGS, Variable
+from jaxpop.attractors.from_orbits import off_the_circles
 from jaxpop.engine.state import Cell
 from jaxpop.regimes import Regime
 
@@ -47,8 +48,10 @@ class _Cloud:
     """A sample of an aperiodic attractor, in units of its own range."""
 
     points: np.ndarray
+    circumferences: np.ndarray
 
     def __post_init__(self) -> None:
+        self.points = off_the_circles(self.points, self.circumferences)
         self.low, self.high = self.points.min(0), self.points.max(0)
         size = np.maximum(self.high, -self.low)
         self.unit = np.maximum(
@@ -59,7 +62,7 @@ class _Cloud:
         self.reach = max(3 * np.quantile(spacing, 0.98), 1e-4)
 
     def near(self, points: np.ndarray, least: float = 0) -> np.ndarray:
-        reach = max(self.reach, least)
+        reach, points = max(self.reach, least), off_the_circles(points, self.circumferences)
         return self.tree.query(points / self.unit, distance_upper_bound=reach)[0] < np.inf
 
 
@@ -80,7 +83,11 @@ class Census:
     def __init__(self, recorder: Recorder, cell: Cell, seen: Values, sample_length: int) -> None:
         self.recorder, self.cell, self.seen, self.length = recorder, cell, seen, sample_length
         self.labels = np.full(len(seen["regime"]), NO_ATTRACTOR, np.int32)
-        self.count = 0
+        self.count, self.circumferences = 0, recorder.problem.dynamics.circumferences
+
+    def _gaps(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        lengths, gaps = self.circumferences, np.abs(a - b)
+        return np.minimum(gaps, np.abs(gaps - lengths)) if lengths.any() else gaps
 
     def orbit(self, start: np.ndarray, skipped: int, steps: int) -> np.ndarray:
         return self.recorder(self.cell._replace(x0=start[None]), skipped, steps)[0]
@@ -108,9 +115,12 @@ class Census:
         while left.size and self.count <= most:
             first = left[0]
             size = np.maximum(seen["maximum"][first], -seen["minimum"][first])
+            size = np.maximum(size, self.circumferences)
             # An entry at zero holds rounding error on the scale of the others, or of the start.
             size = np.maximum(size, 1e-4 * size.max() if size.max() > 0 else 1)
-            same = (np.abs(seen["point"][left] - seen["point"][first]) <= tolerance * size).all(1)
+            same = (self._gaps(seen["point"][left], seen["point"][first]) <= tolerance * size).all(
+                1
+            )
             same &= seen["period"][left] == seen["period"][first]
             self._add(left[same])
             left = left[~same]
@@ -137,19 +147,21 @@ class Census:
                 self.labels[first] = label
                 left = left[left != first]
                 continue
-            cloud = _Cloud(points)
+            cloud = _Cloud(points, self.circumferences)
             label = self._add(first) if label is None else label
             clouds.append((label, cloud))
             # A similar range as well guards against a neighbour that has not been sampled yet.
-            ends = np.abs(seen["minimum"][left] - cloud.low) + np.abs(
-                seen["maximum"][left] - cloud.high
+            plain = np.flatnonzero(self.circumferences == 0)  # these come first in a cloud
+            low, high, unit = (v[: len(plain)] for v in (cloud.low, cloud.high, cloud.unit))
+            ends = np.abs(seen["minimum"][left][:, plain] - low) + np.abs(
+                seen["maximum"][left][:, plain] - high
             )
-            joins = (ends < 0.5 * cloud.unit).all(1)
+            joins = (ends < 0.5 * unit).all(1)
             joins[joins] = cloud.near(seen["last"][left[joins]])
             if seen["regime"][first] not in _CHAOTIC:
                 # Near a resonance an orbit bunches on a few short arcs of its circle, so a close
                 # match of range and contraction must stand in for nearness.
-                alike = (ends < 0.15 * cloud.unit).all(1) & ~np.isin(seen["regime"][left], _CHAOTIC)
+                alike = (ends < 0.15 * unit).all(1) & ~np.isin(seen["regime"][left], _CHAOTIC)
                 weakest = seen["lyapunov"][:, -1]
                 alike &= np.isclose(weakest[left], weakest[first], rtol=0.25, atol=0.002)
                 joins[alike] |= cloud.near(seen["last"][left[alike]], 0.25)
@@ -170,7 +182,10 @@ class Census:
         points = self.orbit(x, 0, max(int(seen["period"].max()), 1))
         for label in range(self.count):
             first = (self.labels == label).argmax()
-            gaps = np.abs(points - seen["point"][first]) <= 1e-4 * np.abs(points).max(0) + 1e-30
+            gaps = (
+                self._gaps(points, seen["point"][first])
+                <= 1e-4 * np.maximum(np.abs(points).max(0), self.circumferences) + 1e-30
+            )
             if (seen["period"][first] or seen["regime"][first] == Regime.EXTINCT) and gaps.all(
                 1
             ).any():

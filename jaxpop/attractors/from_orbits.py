@@ -71,6 +71,19 @@ def analyse_orbits(
     )
 
 
+def off_the_circles(orbits: np.ndarray, circumferences: np.ndarray) -> np.ndarray:
+    """Each angle of (..., state) as a point on a circle of its length, so that distances hold."""
+    angles = circumferences > 0
+    if not angles.any():
+        return orbits
+    radii = circumferences[angles] / (2 * np.pi)
+    turned = orbits[..., angles] / radii
+    # Clear of zero, since entries are judged by their own size.
+    return np.concatenate(
+        [orbits[..., ~angles], radii * (2 + np.cos(turned)), radii * (2 + np.sin(turned))], -1
+    )
+
+
 def moving_entries(orbits: np.ndarray) -> np.ndarray:
     """Which entries, of (..., time, state), vary by more than rounding."""
     size = np.abs(orbits).max(-2)

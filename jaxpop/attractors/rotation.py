@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -32,9 +33,9 @@ def oscillation(
     """How fast each orbit goes round; NaN at an equilibrium.
 
     Returns:
-        `rotation_number`: turns per step about the orbit's mean, from 0 to 1/2. For a state of one
-        entry it is the share of steps that go down, which for a circle map taken modulo 1 is its
-        rotation number. `dominant_period`: in steps, at the peak of the first moving entry's
+        `rotation_number`: turns per step about the orbit's mean, from 0 to 1/2; for a state of one
+        entry, the share of steps that go down. If the model declares angles, it is the first one's
+        mean advance in turns, from 0 to 1. `dominant_period`: in steps, at the peak of the first moving entry's
         spectrum.
 
     Example:
@@ -51,8 +52,9 @@ def oscillation(
         "dominant_period": Variable(problem.dtype, "dominant period"),
     }
     settings = {"analysis": "oscillation", "transient": transient, "steps": steps}
+    analyse = functools.partial(_analyse, problem.dynamics.circumferences)
     return analyse_orbits(
-        grid, problem, (transient, steps), _analyse, variables, settings, execution
+        grid, problem, (transient, steps), analyse, variables, settings, execution
     )
 
 
@@ -63,7 +65,10 @@ def _weights(count: int) -> np.ndarray:
     return bump / bump.sum()
 
 
-def _analyse(orbits: np.ndarray) -> dict[str, np.ndarray]:
+def _analyse(circumferences: np.ndarray, orbits: np.ndarray) -> dict[str, np.ndarray]:
+    if circumferences.any():
+        angle = np.flatnonzero(circumferences)[0]
+        return _of_angle(np.exp(2j * np.pi * orbits[..., angle] / circumferences[angle]))
     moving = moving_entries(orbits)
     first = np.take_along_axis(orbits, moving.argmax(1)[:, None, None], 2)[..., 0]
     series = _standardised(first)
@@ -81,6 +86,20 @@ def _analyse(orbits: np.ndarray) -> dict[str, np.ndarray]:
     values = {"rotation_number": rotation, "dominant_period": 1 / _peak_frequency(series)}
     defined = moving.any(1) & np.isfinite(series).all(1)
     return {name: np.where(defined, value, np.nan) for name, value in values.items()}
+
+
+def _of_angle(points: np.ndarray) -> dict[str, np.ndarray]:
+    turns = np.angle(points[:, 1:] * points[:, :-1].conj()) / (2 * np.pi)
+    # Whole turns cannot be seen, so the steps are taken to lie away from the widest gap among them.
+    ordered = np.sort(turns, axis=1)
+    gaps = np.diff(ordered, axis=1, append=ordered[:, :1] + 1)
+    highest = np.take_along_axis(ordered, gaps.argmax(1)[:, None], 1)
+    mean = (turns - (turns > highest)) @ _weights(turns.shape[1])
+    moves = (np.abs(points - points[:, -1:]) > 1e-6).any(1)
+    period = np.where(
+        moves, 1 / _peak_frequency(_standardised(points.real + points.imag / 2)), np.nan
+    )
+    return {"rotation_number": np.round(mean, 14) % 1, "dominant_period": period}
 
 
 def _standardised(series: np.ndarray) -> np.ndarray:

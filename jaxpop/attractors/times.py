@@ -19,7 +19,7 @@ from jaxpop.atlas.grid import Grid, Tile
 from jaxpop.atlas.pipeline import TRANSIENT, Pipeline
 from jaxpop.atlas.schema import Schema, Variable
 from jaxpop.atlas.written import Written
-from jaxpop.attractors.from_orbits import analyse_orbits
+from jaxpop.attractors.from_orbits import analyse_orbits, off_the_circles
 from jaxpop.checks import finite_array, run_length, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import Backend
@@ -68,7 +68,7 @@ def settling_time(
         "steps": steps,
         "tolerance": tolerance,
     }
-    analyse = functools.partial(_arrivals, transient, tolerance)
+    analyse = functools.partial(_arrivals, problem.dynamics.circumferences, transient, tolerance)
     return analyse_orbits(
         grid, problem, (0, transient + steps), analyse, variables, settings, execution
     )
@@ -81,7 +81,10 @@ def _positive(name: str, value: Any) -> float:
     return float(number)
 
 
-def _arrivals(transient: int, tolerance: float, orbits: np.ndarray) -> dict[str, np.ndarray]:
+def _arrivals(
+    circumferences: np.ndarray, transient: int, tolerance: float, orbits: np.ndarray
+) -> dict[str, np.ndarray]:
+    orbits = off_the_circles(orbits, circumferences)
     return {
         "settling_time": np.array(
             [_arrival(o[:transient], o[transient:], tolerance) for o in orbits]
@@ -146,7 +149,11 @@ def extinction(
     first_fall = Measure(
         "time",
         lambda step: -1,
-        lambda time, step: jnp.where((time < 0) & (step.x.sum() < level), step.t, time),
+        lambda time, step: jnp.where(
+            (time < 0) & (jnp.where(problem.dynamics.circumferences > 0, 0, step.x).sum() < level),
+            step.t,
+            time,
+        ),
         lambda time, step: time,
     )
     variables = {

@@ -100,7 +100,7 @@ def _solved(
         if system.autonomous:
             return point, least, least < period
         # A shorter return may be chance, and without a known season so may the period itself.
-        known = bool(system.model.forcing_period) and not system.model._takes_key
+        known = system.repeats
         window = jnp.where(
             period > 0, period if known else tol.REPEATS * longest * season(system), 0
         )
@@ -133,9 +133,11 @@ def examine(
     system, extent, before, scale = seen.system, seen.extent, seen.cycle, recurrence.scale
     root, period = _solved(seen, recurrence, lag, longest)
     found, count = period > 0, len(seen.spectrum.exponents)
-    turn = one_turn(system, root.x, recurrence.t, period, scale, measures, count)
+    # An orbit may repeat sooner than its forcing, as at zero, and its Jacobians do not.
+    length = period if system.autonomous else jnp.where(found, lag, 0)
+    turn = one_turn(system, root.x, recurrence.t, length, scale, measures, count)
     neutral = max(tol.NEUTRAL, tol.NEUTRAL_ROUNDINGS * rounding(scale))
-    rate = turn.log_radius / jnp.maximum(period, 1).astype(scale.dtype)
+    rate = turn.log_radius / jnp.maximum(length, 1).astype(scale.dtype)
     log_radius = rate * lag.astype(scale.dtype)
     stable, indifferent = found & (log_radius < -neutral), found & (jnp.abs(log_radius) <= neutral)
 
@@ -155,6 +157,8 @@ def examine(
     closing &= ~early | (there | dying).all()
     on_cycle = recurrence.closest <= tol.EXACT_RETURN(scale)
     confirmed = (stable & (arrived | closing)) | (indifferent & on_cycle & ~early)
+    if not system.repeats:  # one turn then says little of the others
+        confirmed &= ~seen.positive[0]
 
     pull = jnp.where(found, -rate * seen.length, -jnp.inf)
     shifting = jnp.abs(overshoot[3] - overshoot[1]) > tol.CHANGING_OVERSHOOT * overshoot[1]
@@ -171,9 +175,10 @@ def examine(
         phase=turn.t % jnp.maximum(period, 1),
         tried=before.tried,
         at_origin=confirmed & at_origin,
-        exact=confirmed & turn.trusted,
+        exact=confirmed & turn.trusted & system.repeats,
         stuck=before.stuck | (on_cycle & found & arrived & (log_radius > neutral)),
         lingering=before.lingering | creeping,
-        marginal=before.marginal | (~indifferent & (jnp.abs(pull) < tol.WEAK_PULL)),
+        marginal=before.marginal
+        | (~indifferent & ~turn.keeps_volume & (jnp.abs(pull) < tol.WEAK_PULL)),
     )
     return cycle, turn.values

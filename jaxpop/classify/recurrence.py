@@ -14,7 +14,7 @@ from jaxpop.measures.scales import usable
 
 def season(system: System) -> int:
     """Steps in a cycle of the forcing. Every lag that is tried is a multiple."""
-    return system.model._takes_time and system.model.forcing_period or 1
+    return system.model._season
 
 
 def dying_out(system: System, extent: Extent) -> Array:

@@ -92,8 +92,7 @@ def is_quasiperiodic(seen: Evidence) -> Array:
 
 def is_driven(seen: Evidence) -> Array:
     """Noise or aperiodic forcing moves an orbit that would otherwise settle."""
-    model = seen.system.model
-    if seen.system.autonomous or (model.forcing_period and not model._takes_key):
+    if seen.system.repeats:
         return jnp.array(False)
     totals = seen.system.sized(seen.sizes).max(1)
     fall = jnp.log(totals[3] / totals[0])
@@ -135,7 +134,8 @@ def is_heteroclinic(seen: Evidence) -> Array:
     lows, highs = seen.halves
     dips = jnp.log(lows / highs.max(0))
     deepening = (dips[1] < tol.DEEPENING * dips[0]) & (lows[1] < tol.ABSENT * highs.max(0))
-    lost = (seen.orbit.x == 0) & (seen.cell.x0 > 0) & seen.positive[0] & ~seen.gone
+    faint = (seen.orbit.x < tol.ABSENT * seen.orbit.peak) & (seen.cell.x0 > 0) & ~seen.gone
+    lost = faint & (faint & (seen.orbit.x == 0)).any() & (seen.growth[0] > 0)
     rises = deepening & ~dying_out(seen.system, seen.extent)
     several = ((deepening | lost).sum() >= 2) & (rises | lost).any()
     return (several & (seen.orbit.lowest >= 0)) | _takes_turns(seen)
@@ -143,6 +143,7 @@ def is_heteroclinic(seen: Evidence) -> Array:
 
 def is_still_moving(seen: Evidence) -> Array:
     creeping = seen.cycle.lingering | seen.cycle.marginal if seen.system.autonomous else False
+    creeping &= ~(seen.growth[0] < -tol.FAINT_PULL)
     return creeping | seen.drifting | seen.growing | seen.inward | seen.outward.any()
 
 

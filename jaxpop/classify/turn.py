@@ -27,6 +27,7 @@ class Turn(NamedTuple):
     point: Array  # the canonical one
     t: Array  # when the orbit is there
     log_radius: Array  # of the largest multiplier
+    keeps_volume: Array  # so it can never attract
     values: dict[str, Any]
     trusted: Array  # every exponent in `values` has kept its digits
 
@@ -89,4 +90,10 @@ def one_turn(
     values["lyapunov"] = Spectrum(
         rates, jnp.where(jnp.isfinite(rates), tol.MULTIPLIER_ERROR(x), 0).astype(x.dtype)
     )
-    return Turn(*seen.foremost, log_radius, values, (clear[:exponents] & ~jnp.isnan(rates)).all())
+    return Turn(
+        *seen.foremost,
+        log_radius,
+        jnp.abs(logs.sum()) <= tol.NEUTRAL,
+        values,
+        (clear[:exponents] & ~jnp.isnan(rates)).all(),
+    )

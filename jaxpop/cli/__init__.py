@@ -36,6 +36,7 @@ for command in (
     attractors.simulate,
     attractors.orbit,
     attractors.basins,
+    attractors.invasion,
     bifurcations.branch,
     exploring.explore,
     populations.demography,

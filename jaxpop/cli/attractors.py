@@ -1,4 +1,4 @@
-"""`jaxpop orbit`, `jaxpop basins` and `jaxpop simulate`."""
+"""`jaxpop orbit`, `jaxpop basins`, `jaxpop invasion` and `jaxpop simulate`."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ def orbit(
     transient: typed.Transient = None,
     steps: typed.Steps = None,
     seed: typed.Seed = None,
+    backend: typed.BackendName = None,
 ) -> None:
     """Draw an orbit diagram along one parameter."""
     import jaxpop as jp
@@ -36,7 +37,7 @@ def orbit(
     check_picture(output)
     asked = typed.one_axis(model, assignments, 1500)
     values = np.ravel(finite_array("--portraits", typed.value(portraits) if portraits else []))
-    run = typed.given(x0=x0, transient=transient, steps=steps, seed=seed)
+    run = typed.given(x0=x0, transient=transient, steps=steps, seed=seed, backend=backend)
     along: Any = dict(params=asked.params, inherit=inherit, progress=True, **run)
     diagram = jp.orbit_diagram(asked.model, asked.over, observe=state or 0, log=log, **along)
     if not (stacked or portraits):
@@ -56,6 +57,7 @@ def basins(
     x0: typed.Start = None,
     transient: typed.Transient = None,
     steps: typed.Steps = None,
+    backend: typed.BackendName = None,
 ) -> None:
     """Map starts (adults=0:5:500) by their attractor, or count attractors over parameters."""
     import jaxpop as jp
@@ -64,7 +66,9 @@ def basins(
     check_picture(output)
     asked = typed.request(model, assignments, default_axes=False)
     options = dict(
-        params=asked.params, progress=True, **typed.given(x0=x0, transient=transient, steps=steps)
+        params=asked.params,
+        progress=True,
+        **typed.given(x0=x0, transient=transient, steps=steps, backend=backend),
     )
     if len(asked.over) > 2:
         raise ValueError("A picture has at most two axes; give the others one value.")
@@ -93,6 +97,37 @@ def basins(
     save(jp.plot.basins(found, phase=phase).figure, output)
 
 
+def invasion(
+    model: typed.ModelName,
+    absent: Annotated[str, typer.Option(help="The invader's states, as N2 or larvae,adults.")],
+    assignments: typed.Assignments = None,
+    output: typed.Picture = Path("invasion.png"),
+    x0: typed.Start = None,
+    transient: typed.Transient = None,
+    steps: typed.Steps = None,
+    seed: typed.Seed = None,
+    backend: typed.BackendName = None,
+) -> None:
+    """Draw the growth rate of rare states, beside what the resident does without them."""
+    import jaxpop as jp
+
+    check_picture(output)
+    asked = typed.request(model, assignments)
+    if len(asked.over) > 2:
+        raise ValueError("A picture has at most two axes; give the others one value.")
+    run = typed.given(x0=x0, transient=transient, steps=steps, seed=seed, backend=backend)
+    found = jp.invasion(
+        asked.model,
+        asked.over,
+        absent=typed.names(absent),
+        params=asked.params,
+        progress=True,
+        **run,
+    )
+    print(f"{absent} can invade in {float((found.invasion_rate > 0).mean()):.1%} of the cells.")
+    save(jp.plot.atlas(found), output)
+
+
 def _around_attractor(asked: typed.Request, x0: Any) -> dict[str, np.ndarray]:
     """The first and last states, out to twice the orbit's size."""
     import jaxpop as jp
@@ -112,6 +147,7 @@ def simulate(
     transient: typed.Transient = None,
     steps: Annotated[int, typer.Option(help="Steps to keep.")] = 2000,
     seed: typed.Seed = None,
+    backend: typed.BackendName = None,
 ) -> None:
     """Draw one orbit: its first 100 steps in time, and all of it as a phase portrait."""
     import matplotlib.pyplot as plt
@@ -126,7 +162,7 @@ def simulate(
         asked.model,
         steps,
         params=asked.params,
-        **typed.given(x0=x0, transient=transient, seed=seed),
+        **typed.given(x0=x0, transient=transient, seed=seed, backend=backend),
     )
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(10, 3.4), width_ratios=(2, 1), layout="constrained"

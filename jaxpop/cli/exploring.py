@@ -23,6 +23,7 @@ def explore(
     x0: typed.Start = None,
     transient: typed.Transient = None,
     steps: typed.Steps = None,
+    backend: typed.BackendName = None,
     host: Annotated[
         str, typer.Option(help="Anyone who can reach it can use the page.")
     ] = "127.0.0.1",
@@ -34,7 +35,7 @@ def explore(
     from jaxpop.explorer.serving import Explorer
     from jaxpop.explorer.subject import Subject
 
-    settings = typed.given(x0=x0, transient=transient, steps=steps)
+    settings = typed.given(x0=x0, transient=transient, steps=steps, backend=backend)
     is_store = (
         "://" in source
         or source.rstrip("/").endswith(".zarr")

@@ -93,6 +93,7 @@ def fit(
     sheet: files.SheetName = None,
     encoding: files.Encoding = None,
     seed: typed.Seed = None,
+    backend: typed.BackendName = None,
 ) -> None:
     """Fit a model to counts, and give each regime's chance. Two axes add an atlas of the fit."""
     import jaxpop as jp
@@ -129,7 +130,7 @@ def fit(
         f"\n{found.attrs['method'].capitalize()}; {state}; log likelihood "
         f"{float(found.log_likelihood):.2f}, AIC {float(found.aic):.2f}\n"
     )
-    spread = jp.uncertainty(asked.model, found)
+    spread = jp.uncertainty(asked.model, found, **typed.given(backend=backend))
     print_table(
         (name, f"{p:7.1%}")
         for name, p in zip(spread.outcome.values, spread.probability.values, strict=True)
@@ -147,6 +148,7 @@ def fit(
             asked.over,
             params=fixed,
             progress=True,
+            backend=spread.backend,
             **typed.suggested_settings(asked.model),
         )
         picture = jp.plot.confidence_region(found, jp.plot.regimes(atlas)).figure

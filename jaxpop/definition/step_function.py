@@ -74,6 +74,16 @@ class Model:
         formulas = self._about.closed_forms if self._about else {}
         return {name: self._with_defaults(formula) for name, formula in formulas.items()}
 
+    @property
+    def _season(self) -> int:
+        """Steps in a cycle of the forcing, or 1."""
+        return self._takes_time and self.forcing_period or 1
+
+    @property
+    def _repeats(self) -> bool:
+        """Whether the step is the same from one season to the next."""
+        return not self._takes_key and bool(self.forcing_period or not self._takes_time)
+
     def _with_defaults(self, formula: Callable[..., Any]) -> Callable[..., Any]:
         wanted = inspect.signature(formula).parameters
         takes_all = any(a.kind is a.VAR_KEYWORD for a in wanted.values())

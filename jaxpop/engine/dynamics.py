@@ -63,6 +63,25 @@ class Dynamics:
         with precision(self.dtype), jax.ensure_compile_time_eval():
             return bool(np.isnan(step(inputs, 0 * x0, t)).any())
 
+    @functools.cached_property
+    def is_steep_at_zero(self) -> bool:
+        """Whether a power of an entry may have an infinite slope where that entry is zero. The
+        exponents are then those of orbits just beside that boundary."""
+        if not (self.step.primitives & {"pow", "sqrt", "cbrt"} and self.has_derivative):
+            return False
+
+        def slope(inputs: Inputs, x: Array, t: Array) -> Array:
+            return jax.jvp(lambda x: step(inputs, x, t), (x,), (jnp.ones_like(x),))[1]
+
+        step, (inputs, x0, t) = self.step, self.example
+        compiled = cached(("steep", step, *inputs.params), lambda: jax.jit(slope))
+        # The power may be a parameter, which a sweep takes below 1.
+        smaller = inputs._replace(params={k: np.asarray(v / 16) for k, v in inputs.params.items()})
+        with precision(self.dtype), jax.ensure_compile_time_eval():
+            return not all(
+                np.isfinite(compiled(given, 0 * x0, t)).all() for given in (inputs, smaller)
+            )
+
     def _guarded(self, inputs: Inputs, x: Array, t: Array) -> Array:
         following = self.step(inputs, x, t)
         if self.circumferences.any():
@@ -77,6 +96,8 @@ class Dynamics:
         return jnp.where(lengths > 0, lengths * rounded(x / np.where(lengths > 0, lengths, 1)), 0)
 
     def _linearised(self, inputs: Inputs, x: Array, t: Array, vectors: Array, exact: bool) -> Array:
+        if not exact and self.is_steep_at_zero:
+            x = jnp.where(x == 0, float(jnp.finfo(x.dtype).tiny) ** 0.4, x)
         _, derivative = jax.linearize(lambda x: self._guarded(inputs, x, t), x)
         if exact:
             return jax.vmap(derivative)(vectors)
@@ -132,7 +153,14 @@ class Dynamics:
         model = self.model
         traits = (model.nonnegative, model._takes_time, model._takes_key, model.forcing_period)
         names = tuple(self.example[0].params)
-        return self.step, names, traits, self.zero_is_undefined, self.circumferences.tobytes()
+        return (
+            self.step,
+            names,
+            traits,
+            self.zero_is_undefined,
+            self.is_steep_at_zero,
+            self.circumferences.tobytes(),
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -31,6 +31,10 @@ class System:
         return not (self.model._takes_time or self.model._takes_key)
 
     @property
+    def repeats(self) -> bool:
+        return self.model._repeats
+
+    @property
     def is_angle(self) -> np.ndarray:
         return self.dynamics.circumferences > 0
 
@@ -81,6 +85,7 @@ class Step:
     length: Any = None
     weight: Any = 1
     _last_weight: Any = 1
+    _block: Any = 1  # the length of the block of steps that ends with this one, or 0
 
     @property
     def params(self) -> Mapping[str, Any]:

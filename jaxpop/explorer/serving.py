@@ -45,7 +45,7 @@ class Explorer:
 
             sockets = bind_sockets(port, host)
             port = sockets[0].getsockname()[1]
-            # Only pages from this server may connect, so that another site cannot drive it.
+            # Only pages from this machine may connect, so that another site cannot drive it.
             names = {
                 host,
                 LOOPBACK,
@@ -58,7 +58,8 @@ class Explorer:
                 pages.add(Page(document, subject))
 
             application = Application(FunctionHandler(open_page))
-            origins = [f"{name}:{port}" for name in names]
+            # An SSH tunnel may end on any port of the user's own machine.
+            origins = [*(f"{name}:{port}" for name in names), f"{LOOPBACK}:*", "localhost:*"]
             web = BokehTornado(
                 {"/": application},
                 extra_websocket_origins=origins,

@@ -1,7 +1,12 @@
-"""Tangent growth from a frame that is orthonormalised at every step: for larger states.
+"""Tangent growth from a frame of vectors, for larger states.
 
-A direction that shrinks by more than the rounding level in one step cannot be measured this way.
-Such steps are counted, and the determinant tells a singular Jacobian from a very flat one.
+The frame is pushed for several steps and then made independent again by Gaussian elimination,
+whose pivots measure the growth of volumes as the lengths in a QR factorisation do. Unlike QR,
+elimination leaves exact zeros, so an entry hundreds of orders of magnitude below the others keeps
+its digits. Each cell finds how many steps it can afford, and redoes a block that lost too many.
+
+A direction that one step shrinks to the rounding level cannot be measured. Such steps are counted,
+and the determinant tells a singular Jacobian from a very flat one.
 """
 
 from __future__ import annotations
@@ -11,65 +16,85 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxpop.engine.iterate import repeat
-from jaxpop.engine.solve.linalg import (
-    generic_vectors,
-    log_abs_determinant,
-    orthonormalise,
-    rounding,
-)
+from jaxpop.engine.backend.interface import rarely_run
+from jaxpop.engine.iterate import choose, follow, repeat
+from jaxpop.engine.solve.linalg import generic_vectors, log_abs_determinant, rounding, triangularise
 from jaxpop.engine.system import Step
+
+LONGEST_BLOCK = 32  # steps between eliminations
+# As powers of the rounding level: the share of a vector that elimination must leave of it.
+_ENOUGH_LEFT = 0.4  # 5e-7, so that its growth is good to nine digits
+_PLENTY_LEFT = 0.17  # 2e-3, so that twice the steps should still leave enough
 
 
 class Frame(NamedTuple):
-    vectors: Array  # rows, in units of `sizes`
+    vectors: Array  # rows
+    x: Array  # where they are; the orbit runs ahead to the end of each block
+    interval: Array  # steps between eliminations
     growth: Array  # log growth of each row since the last reading
-    losses: Array  # steps in which each row fell below the rounding level
-    missed: Array  # log |det J| less the rows' growth, summed over doubtful steps
-    sizes: Array
+    losses: Array  # steps in which each row fell to the rounding level
+    missed: Array  # log |det J| less the rows' growth, summed over such steps
 
 
 @dataclass(frozen=True)
-class OrthonormalFrame:
+class TriangularFrame:
     count: int
-    pairwise: bool
 
-    def start(self, sizes: Array) -> Frame:
-        vectors = jnp.asarray(generic_vectors(self.count, len(sizes), sizes.dtype))
-        zeros = jnp.zeros(self.count, sizes.dtype)
-        return Frame(vectors, zeros, zeros, zeros[0], sizes)
+    def start(self, step: Step) -> Frame:
+        vectors = jnp.asarray(generic_vectors(self.count, len(step.x), step.x.dtype))
+        zeros = jnp.zeros(self.count, step.x.dtype)
+        return Frame(vectors, step.x, jnp.ones((), int), zeros, zeros, zeros[0])
 
     def advance(self, state: Frame, step: Step) -> Frame:
-        sizes = state.sizes[None, :]
-        images = step._system.push(step.x, step.t, state.vectors * sizes) * (1 / sizes)
-        vectors, lengths, lost = orthonormalise(images, pairwise=self.pairwise)
-        growth, missed = jnp.log(lengths), state.missed
-        if self.count == len(step.x):
+        """Catch up with the orbit, if a block ends with this step."""
+        system, eps = step._system, rounding(step.x)
 
-            def correct(_: Any, missed: Array) -> Array:
-                jacobian = step._system.jacobian(step.x, step.t) * sizes / sizes.T
-                exact = log_abs_determinant(jacobian)
-                return jnp.where(
-                    exact == -jnp.inf, exact, missed + step.weight * (exact - growth.sum())
-                )
+        def push(vectors: Array, step: Step) -> Array:
+            return system.push(step.x, step.t, vectors)
 
-            doubtful = lengths.min() <= rounding(lengths) ** 0.75 * lengths.max()
-            doubtful = (doubtful | lost.any()) & (missed > -jnp.inf)
-            missed = repeat(doubtful.astype(int), correct, missed)
-        return Frame(
-            vectors, state.growth + step.weight * growth, state.losses + lost, missed, state.sizes
-        )
+        def attempt(carry: tuple[Frame, Array]) -> tuple[Frame, Array]:
+            frame, left = carry
+            steps, t = jnp.minimum(frame.interval, left), step.t + 1 - left
+            x, images = follow(system, frame.x, t, steps, push, frame.vectors)
+            vectors, pivots, shares, lost = triangularise(images)
+            growth, least, missed = jnp.log(pivots), shares.min(), frame.missed
+            if self.count == len(x):
+
+                def correct(_: Any, missed: Array) -> Array:
+                    exact = log_abs_determinant(system.jacobian(frame.x, t))
+                    return jnp.where(exact == -jnp.inf, exact, missed + exact - growth.sum())
+
+                doubtful = (steps == 1) & (least <= eps**0.75) & (missed > -jnp.inf)
+                with rarely_run():
+                    missed = repeat(doubtful.astype(int), correct, missed)
+            # An orbit that has failed has nothing to lose.
+            sound = (least > eps**_ENOUGH_LEFT) & jnp.isfinite(growth).all() | ~jnp.isfinite(
+                frame.x
+            ).all()
+            ample = sound & ~(least <= eps**_PLENTY_LEFT) & (steps == frame.interval)
+            interval = jnp.where(sound, frame.interval << ample, jnp.maximum(steps >> 1, 1))
+            moved = Frame(vectors, x, interval, frame.growth + growth, frame.losses + lost, missed)
+            frame, left = choose(sound | (steps == 1), (moved, left - steps), carry)
+            return frame._replace(interval=jnp.minimum(interval, LONGEST_BLOCK)), left
+
+        def catch_up(_: Any, frame: Frame) -> Frame:
+            frame = lax.while_loop(lambda carry: carry[1] > 0, attempt, (frame, step._block))[0]
+            return frame._replace(x=step.next)
+
+        return repeat(jnp.minimum(step._block, 1), catch_up, state)
 
     def read(self, state: Frame, step: Step) -> tuple[Frame, Array]:
         """Log growth of each direction since the last reading."""
         return state._replace(growth=jnp.zeros_like(state.growth)), state.growth
 
     def restart(self, state: Frame, step: Step) -> Frame:
-        fresh = self.start(state.sizes)
+        fresh = self.start(step)
         sound = jnp.isfinite(state.vectors).all()
-        return fresh._replace(vectors=jnp.where(sound, state.vectors, fresh.vectors))
+        return fresh._replace(
+            vectors=jnp.where(sound, state.vectors, fresh.vectors), interval=state.interval
+        )
 
     def settle(self, state: Frame, step: Step, exponents: Array) -> tuple[Array, Array]:
         """The exponents with lost directions put right, and the doubt that remains in each."""

@@ -11,9 +11,8 @@ from jax import Array
 from jaxpop.engine.iterate import choose
 from jaxpop.engine.solve.linalg import SMALL, descending
 from jaxpop.engine.system import Step
-from jaxpop.measures.frames import OrthonormalFrame
+from jaxpop.measures.frames import TriangularFrame
 from jaxpop.measures.interface import Measure
-from jaxpop.measures.scales import relative_sizes
 from jaxpop.measures.volumes import ExteriorPowers
 
 
@@ -22,7 +21,7 @@ class Spectrum(NamedTuple):
     errors: Any
 
 
-class _Tally(NamedTuple):
+class Tally(NamedTuple):
     """Running mean and scatter of the segments' growth rates, weighted by length."""
 
     growth: Array
@@ -30,27 +29,33 @@ class _Tally(NamedTuple):
     steps: Array
     segments: Array
 
-    def including(self, growth: Array, steps: Array) -> _Tally:
+    def including(self, growth: Array, steps: Array) -> Tally:
         length = steps - self.steps
         surprise = growth / length - self.growth / jnp.maximum(self.steps, 1)
         scatter = self.scatter + surprise**2 * (length * self.steps / steps)
-        updated = _Tally(self.growth + growth, scatter, steps, self.segments + 1)
+        updated = Tally(self.growth + growth, scatter, steps, self.segments + 1)
         return choose(length > 0, updated, self)
+
+    @property
+    def error(self) -> Array:
+        variance = self.scatter / jnp.maximum(self.segments - 1, 1) / self.steps
+        # 1/steps stands for the bounded swing of a tangent's length, which no scatter need show.
+        return jnp.sqrt(variance + 1 / self.steps**2)
 
 
 @functools.cache
 def lyapunov(count: int, size: int) -> Measure:
     """The `count` leading exponents of a state of `size` entries."""
     by_minors = count == 1 or size <= SMALL
-    method: Any = ExteriorPowers(count) if by_minors else OrthonormalFrame(count, size <= 64)
-    State = tuple[Any, _Tally]
+    method: Any = ExteriorPowers(count) if by_minors else TriangularFrame(count)
+    State = tuple[Any, Tally]
 
-    def no_tally(step: Step) -> _Tally:
+    def no_tally(step: Step) -> Tally:
         zeros = jnp.zeros(count, step.x.dtype)
-        return _Tally(zeros, zeros, zeros[0], zeros[0])
+        return Tally(zeros, zeros, zeros[0], zeros[0])
 
     def start(step: Step) -> State:
-        return method.start(relative_sizes(step)), no_tally(step)
+        return method.start(step), no_tally(step)
 
     def update(state: State, step: Step) -> State:
         return method.advance(state[0], step), state[1]
@@ -65,10 +70,8 @@ def lyapunov(count: int, size: int) -> Measure:
     def finish(state: State, step: Step) -> Spectrum:
         tangents, tally = state
         exponents, doubt = method.settle(tangents, step, tally.growth / tally.steps)
-        variance = tally.scatter / jnp.maximum(tally.segments - 1, 1) / tally.steps
-        # Equal exponents come out of a finite run in either order, so they are sorted.
-        # 1/steps stands for the bounded swing of a tangent's length, which no scatter need show.
-        errors = jnp.where(exponents == -jnp.inf, 0, jnp.sqrt(variance + 1 / tally.steps**2))
+        errors = jnp.where(exponents == -jnp.inf, 0, tally.error)
+        # Equal exponents come out of a finite run in either order.
         return Spectrum(*descending(exponents, exponents, errors + doubt))
 
     return Measure(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxpop.engine.iterate import choose, follow, repeat
 from jaxpop.engine.state import Orbit
 from jaxpop.engine.system import Step, System
 from jaxpop.measures.extent import EXTENT
+from jaxpop.measures.frames import LONGEST_BLOCK
 from jaxpop.measures.interface import Measure
 
 SEGMENTS = 16
@@ -93,7 +95,10 @@ def run(
             orbit, tallies = seen
             if EXTENT not in measures:
                 orbit = orbit.including(bare.x)
-            return orbit, updated(measures, tallies, schedule.step(system, bare.x, bare.t))
+            done = (bare.t - edges[index] & LONGEST_BLOCK - 1) + 1
+            ends = (done == LONGEST_BLOCK) | (bare.t + 1 == edges[index + 1])
+            step = replace(schedule.step(system, bare.x, bare.t), _block=jnp.where(ends, done, 0))
+            return orbit, updated(measures, tallies, step)
 
         orbit, tallies = carry
         seen = (orbit._replace(x=None), tallies)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxpop.checks import unknown, whole_number
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.solve.linalg import SMALL
 from jaxpop.measures.extent import EXTENT
 from jaxpop.measures.interface import Measure
 from jaxpop.measures.lyapunov import lyapunov
@@ -35,6 +36,12 @@ class Selection:
             self.exponents = min(size, 2)  # all that a label needs
         else:
             self.exponents = size if size <= FULL_SPECTRUM_UP_TO else LEADING_EXPONENTS
+        # A dimension needs exponents only until their sum turns negative, so it starts with two.
+        adapts = exponents is None and "kaplan_yorke" in self.names
+        self.carried = (
+            2 if adapts and "lyapunov" not in self.names and size > SMALL else self.exponents
+        )
+        self.completes_dimension = adapts and self.carried < size
         self.needs_spectrum = self.classified or "lyapunov" in self.names
         if self.needs_spectrum:
             problem.dynamics.require_derivative()
@@ -43,6 +50,13 @@ class Selection:
     def __reduce__(self) -> tuple[Any, ...]:
         return Selection, self._arguments
 
+    def deeper(self) -> Selection:
+        """For the dimension alone, with more exponents."""
+        size = self.problem.size
+        deeper = Selection(self.problem, ["kaplan_yorke"], min(3 * self.carried, size))
+        deeper.completes_dimension = deeper.carried < size
+        return deeper
+
     def describe(self) -> dict[str, Any]:
         own = [f"{measure.written.name} ({measure.fingerprint})" for measure in self.own]
         return {"measures": [*self.names, *own], "exponents": self.exponents}
@@ -50,7 +64,7 @@ class Selection:
     def measures(self, *, with_extent: bool) -> tuple[Measure, ...]:
         measures = [measure.traced for measure in self.own]
         if self.needs_spectrum:
-            measures.append(lyapunov(self.exponents, self.problem.size))
+            measures.append(lyapunov(self.carried, self.problem.size))
         if with_extent or {"mean", "minimum", "maximum"} & set(self.names):
             measures += [MEAN, EXTENT]
         return tuple(measures)

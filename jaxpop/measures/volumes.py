@@ -22,6 +22,7 @@ from jaxpop.engine.backend.interface import structural_zeros
 from jaxpop.engine.iterate import follow
 from jaxpop.engine.solve.linalg import generic_vectors, halved, rank, rounding
 from jaxpop.engine.system import Step, System
+from jaxpop.measures.scales import relative_sizes
 
 
 class Volumes(NamedTuple):
@@ -112,9 +113,9 @@ class ExteriorPowers:
 
         return [unit * minors(order).astype(unit.dtype) for order, unit in enumerate(units, 1)]
 
-    def start(self, sizes: Array) -> Volumes:
-        units = self._units(sizes)
-        return Volumes(self._generic(units), [jnp.zeros((), sizes.dtype)] * self.count, units)
+    def start(self, step: Step) -> Volumes:
+        units = self._units(relative_sizes(step))
+        return Volumes(self._generic(units), [jnp.zeros((), step.x.dtype)] * self.count, units)
 
     def advance(self, state: Volumes, step: Step) -> Volumes:
         system, elements = step._system, [halved(element)[0] for element in state.elements]

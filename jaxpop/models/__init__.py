@@ -26,18 +26,28 @@ from jaxpop.models.blows_luedeker import (
     newborn_survival,
     subadult_breeding,
 )
-from jaxpop.models.classic import delayed_recruitment, henon, logistic, lpa
+from jaxpop.models.classic import (
+    circle_map,
+    delayed_recruitment,
+    henon,
+    logistic,
+    lpa,
+    standard_map,
+)
 from jaxpop.models.composition import patches, time_varying
 from jaxpop.models.eager import lure, platte_thistle
 from jaxpop.models.integral import integral_projection
+from jaxpop.models.interacting import beddington, leslie_gower, ricker_competition
 from jaxpop.models.jager_blows import semelparous, surviving_adults
 from jaxpop.models.neverova import two_age, two_age_original
 from jaxpop.models.stage_matrix import from_leslie, from_matrix
 
 __all__ = [
     "adult_survival",
+    "beddington",
     "beverton_holt",
     "breeding_success",
+    "circle_map",
     "common_factor",
     "delayed_recruitment",
     "fishery",
@@ -51,6 +61,7 @@ __all__ = [
     "henon",
     "integral_projection",
     "island",
+    "leslie_gower",
     "li",
     "linear_adult_breeding",
     "linear_subadult_breeding",
@@ -64,8 +75,10 @@ __all__ = [
     "periodic_leslie",
     "platte_thistle",
     "ricker",
+    "ricker_competition",
     "semelparous",
     "silva_hallam",
+    "standard_map",
     "stepping_stone",
     "striped_bass",
     "subadult_breeding",

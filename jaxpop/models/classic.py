@@ -70,6 +70,56 @@ def henon() -> Model:
 
 
 @listed
+def circle_map() -> Model:
+    """Arnold's circle map: a phase that is driven at one frequency and pulled towards another.
+
+        theta' = theta + w - K / (2 pi) sin(2 pi theta),   modulo 1
+
+    The phase locks, as an equilibrium, where |w| < K / (2 pi).
+    """
+    return entry(
+        circle_map,
+        lambda theta, w, K: theta + w - K / (2 * np.pi) * jnp.sin(2 * np.pi * theta),
+        parameters={
+            "w": Parameter(0.3, REAL, "turns a step, without the pull"),
+            "K": Parameter(0.8, NONNEGATIVE, "strength of the pull; the map folds above 1"),
+        },
+        source="Arnold (1961)",
+        axes=["w=-0.5:0.5:600", "K=0:2:400"],
+        x0=0.1,
+        state=["theta"],
+        nonnegative=False,
+        angles={"theta": 1.0},
+        closed_forms={"tongue_edge": lambda K: K / (2 * np.pi)},
+    )
+
+
+@listed
+def standard_map() -> Model:
+    """Chirikov's standard map, which keeps areas and so has no attractors.
+
+    p'     = p + k sin(theta)
+    theta' = theta + p',   both modulo 2 pi
+    """
+
+    def step(x: Array, k: Any) -> Any:
+        momentum = x[1] + k * jnp.sin(x[0])
+        return x[0] + momentum, momentum
+
+    return entry(
+        standard_map,
+        step,
+        parameters={"k": Parameter(0.5, NONNEGATIVE, "strength of the kick")},
+        source="Chirikov (1979)",
+        axes=["k=0.1:3:300", "p=0.05:3.1:300"],
+        x0=(3.0, 0.5),
+        state=["theta", "p"],
+        nonnegative=False,
+        angles={"theta": 2 * np.pi, "p": 2 * np.pi},
+    )
+
+
+@listed
 def lpa() -> Model:
     """Flour beetle larvae, pupae and adults, with cannibalism.
 

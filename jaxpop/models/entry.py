@@ -43,6 +43,7 @@ def entry(
     closed_forms: Mapping[str, Callable[..., Any]] | None = None,
     settings: Mapping[str, Any] | None = None,
     forcing_period: int | None = None,
+    angles: Mapping[str, float] | None = None,
 ) -> Model:
     """The factory's model. Its docstring gives the title (first line) and the equations (rest)."""
     built = model(
@@ -52,6 +53,7 @@ def entry(
         nonnegative=nonnegative,
         name=factory.__name__,
         forcing_period=forcing_period,
+        angles=angles,
         params={name: parameter.default for name, parameter in parameters.items()},
         ranges={name: parameter.valid for name, parameter in parameters.items()},
     )

@@ -9,7 +9,8 @@ from jaxpop.plot.attractors import (
     time_series,
 )
 from jaxpop.plot.bifurcations import branch, curves, multipliers
-from jaxpop.plot.maps import atlas, dimension, lyapunov, regimes, values
+from jaxpop.plot.communities import persistence
+from jaxpop.plot.maps import atlas, dimension, invasion, lyapunov, regimes, values
 from jaxpop.plot.populations import confidence_region, demography, fit, mark
 
 __all__ = [
@@ -21,11 +22,13 @@ __all__ = [
     "demography",
     "dimension",
     "fit",
+    "invasion",
     "lyapunov",
     "mark",
     "multipliers",
     "multistability",
     "orbit_diagram",
+    "persistence",
     "portrait",
     "regimes",
     "stacked",

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 
 from jaxpop.plot import bifurcations
 from jaxpop.plot.canvas import axes_or_new, extend_legend, field, label_axis, paint, plain
+from jaxpop.plot.communities import persistence
 from jaxpop.plot.palette import (
     NO_VALUE,
     PERIOD_COLOURS,
@@ -90,7 +91,20 @@ def lyapunov(
             raise ValueError(f"exponent must be from 0 to {data.sizes['exponent'] - 1}.")
         data = data.isel(exponent=exponent)
     values, label = field(data, "lyapunov"), rf"Lyapunov exponent $\lambda_{{{exponent + 1}}}$"
-    ax = axes_or_new(ax)
+    return _signed(axes_or_new(ax), values, label, limits)
+
+
+def invasion(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The invasion rate: red where the rare states grow, and a black line where it is zero."""
+    rate = field(data, "invasion_rate")
+    ax = _signed(axes_or_new(ax), rate, "invasion rate", None)
+    if rate.ndim == 2 and min(rate.shape) > 1 and (rate > 0).any() and (rate < 0).any():
+        across, up = (rate[dim] for dim in rate.dims)
+        ax.contour(across, up, np.maximum(rate.values.T, -1e300), [0], colors="black", linewidths=1)
+    return ax
+
+
+def _signed(ax: Axes, values: xr.DataArray, label: str, limits: tuple[float, float] | None) -> Axes:
     colours, norm = lyapunov_style(values.values, limits)
     low, high = norm.vmin, norm.vmax
     if values.ndim == 1:
@@ -158,11 +172,13 @@ def atlas(data: xr.Dataset, curves: xr.Dataset | None = None) -> Figure:
         "regime": regimes,
         "lyapunov": lyapunov,
         "kaplan_yorke": dimension,
+        "invasion_rate": invasion,
+        "persists": persistence,
     }
     views = {name: view for name, view in known.items() if name in data}
-    sample = field(data, next(iter(views), "regime"), ("exponent",))
-    if len(set(sample.dims) - {"exponent"}) == 1:
-        heights = [0.4 if name == "regime" else 1.0 for name in views]
+    sample = field(data, next(iter(views), "regime"), ("exponent", "state"))
+    if len(set(sample.dims) - {"exponent", "state"}) == 1:
+        heights = [0.4 if name in ("regime", "persists") else 1.0 for name in views]
         layout: dict[str, Any] = dict(nrows=len(views), sharex=True, height_ratios=heights)
         size = (7.0, 1.4 + 1.9 * sum(heights))
     else:

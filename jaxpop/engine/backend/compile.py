@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -29,7 +29,22 @@ EXTRA_OPTIONS: dict[str, Any] = {}  # for every compilation; the quick tests low
 
 _compiler = ThreadPoolExecutor(3, "jaxpop-compile")
 # Batched LAPACK waits, on XLA's threads, for those same threads: two calls at once can deadlock.
-_lapack_lock = threading.Lock()
+_one_at_a_time = threading.Lock()
+
+Executable = tuple[jax.stages.Compiled, Callable[[], AbstractContextManager[Any]]]  # and its guard
+
+
+@contextmanager
+def _callbacks_in_float64() -> Iterator[None]:
+    """They run on XLA's threads, which know only the global setting, and would get float32."""
+    with _one_at_a_time:
+        before = jax.enable_x64.get_global()
+        jax.config.update("jax_enable_x64", True)
+        try:
+            yield
+            jax.effects_barrier()
+        finally:
+            jax.config.update("jax_enable_x64", before)
 
 
 class Shared(NamedTuple):
@@ -148,7 +163,7 @@ class Kernel:
     ) -> None:
         self._program, self._arguments, self._dtype = program, arguments, dtype
         self._options, self._in_place = options, in_place
-        self._compiled: dict[Any, Future[tuple[jax.stages.Compiled, bool]]] = {}
+        self._compiled: dict[Any, Future[Executable]] = {}
         self._lock = threading.Lock()
         self.pace = np.inf  # seconds for one group and one unit of its stretch, as last seen
 
@@ -161,15 +176,17 @@ class Kernel:
                 *self._arguments
             )
 
-    def start(self) -> Future[tuple[jax.stages.Compiled, bool]]:
+    def start(self) -> Future[Executable]:
         """Begin to compile for this thread's device."""
         device = devices()[0]
 
-        def build(lowered: jax.stages.Lowered, constants: list[np.ndarray]) -> Any:
+        def build(lowered: jax.stages.Lowered, constants: list[np.ndarray]) -> Executable:
             text = lowered.as_text()
             with precision(self._dtype), jax.default_device(device):
                 executable = cache.compiled(lowered, text, constants, self._options, device)
-            return executable, "lapack_" in text
+            if "callback" in text and self._dtype == np.float64:
+                return executable, _callbacks_in_float64
+            return executable, (lambda: _one_at_a_time) if "lapack_" in text else nullcontext
 
         with self._lock:
             if device not in self._compiled:
@@ -184,10 +201,9 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         """Returns when the device has finished."""
-        executable, uses_lapack = result_of(self.start())
-        with jax.enable_x64(self._dtype == np.float64):
-            with _lapack_lock if uses_lapack else nullcontext():
-                return jax.block_until_ready(executable(*arguments))
+        executable, guard = result_of(self.start())
+        with jax.enable_x64(self._dtype == np.float64), guard():
+            return jax.block_until_ready(executable(*arguments))
 
 
 def kernel_for(

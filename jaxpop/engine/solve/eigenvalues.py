@@ -28,7 +28,9 @@ def eigenvalues(matrix: Array) -> tuple[Array, Array]:
     size, finite = len(matrix), jnp.isfinite(matrix).all()
     if size == 1:
         return jnp.where(finite, matrix[0], jnp.nan), jnp.zeros(1, matrix.dtype)
-    scaled = halved(jnp.where(finite, matrix, 0))[0]  # keeps squares in range
+    matrix = jnp.where(finite, matrix, 0)
+    matrix = _irreducible_blocks(matrix) if 2 < size <= WITHOUT_LIBRARY else matrix
+    scaled = halved(matrix)[0]  # keeps squares in range
     largest = jnp.abs(scaled).max()
     factor = jnp.where(finite, jnp.abs(matrix).max() / jnp.where(largest > 0, largest, 1), jnp.nan)
     if size == 2:
@@ -38,7 +40,7 @@ def eigenvalues(matrix: Array) -> tuple[Array, Array]:
         values = jnp.linalg.eigvals(scaled)
         real, imaginary = values.real, values.imag
     else:
-        real, imaginary = _of_blocks(_real_schur(_irreducible_blocks(scaled)))
+        real, imaginary = _of_blocks(_real_schur(scaled))
     real, imaginary = descending(real**2 + imaginary**2, real, imaginary)
     return factor * real, factor * imaginary
 

@@ -98,35 +98,32 @@ def descending(key: Array, *arrays: Array) -> list[Array]:
     return [jnp.where(placed, values[None, :], 0).sum(1) for values in arrays]
 
 
-def orthonormalise(vectors: Array, *, pairwise: bool) -> tuple[Array, Array, Array]:
-    """Modified Gram-Schmidt on rows: new rows, their lengths, and which were lost in rounding.
+def triangularise(vectors: Array) -> tuple[Array, Array, Array, Array]:
+    """Gaussian elimination on rows, with each row's largest entry as its pivot.
 
-    A lost row is replaced by a generic one, and its length by the rounding level. `pairwise` takes
-    two rows at a time, which is less arithmetic in many more operations.
+    Returns:
+        Rows that span the same nested subspaces, each with a pivot of 1 and zeros at the earlier
+        pivots; the pivots' moduli; the share of each row that elimination left; and which rows were
+        lost in rounding. A lost row is replaced by a generic one, and its pivot by the rounding.
     """
     count, size = vectors.shape
-    rows = jnp.arange(count)
-    magnitude = jnp.abs(vectors).max()
-    vectors = vectors * (1 / jnp.where(magnitude > 0, magnitude, 1))  # keeps squares in range
-    floor = 64 * rounding(vectors)
-    spare = jnp.asarray(generic_vectors(count, size, vectors.dtype))
-
-    def finish_row(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        vectors, lengths = carry
-
-        def less_earlier(i: Any, row: Array) -> Array:
-            earlier = take(vectors, i, 0)
-            return row - (row * earlier).sum() * earlier
-
-        row = repeat(j if pairwise else 0, less_earlier, take(vectors, j, 0))
-        length = jnp.sqrt((row * row).sum())
-        unit = jnp.where(length <= floor, take(spare, j, 0), row * (1 / length))
-        if pairwise:
-            vectors = lax.dynamic_update_index_in_dim(vectors, unit, j, 0)
-        else:
-            overlap = jnp.where(rows > j, (vectors * unit[None, :]).sum(1), 0)
-            vectors = jnp.where((rows == j)[:, None], unit, vectors - overlap[:, None] * unit)
-        return vectors, jnp.where(rows == j, length, lengths)
-
-    vectors, lengths = over_rows(count, finish_row, (vectors, jnp.zeros(count, vectors.dtype)))
-    return vectors, jnp.maximum(lengths, floor) * magnitude, lengths <= floor
+    floor, entries = 64 * rounding(vectors), np.arange(size, dtype=vectors.dtype)
+    spares = np.abs(generic_vectors(1, size, vectors.dtype)[0])
+    before, overall = jnp.abs(vectors), jnp.abs(vectors).max()
+    free, rest, found = jnp.ones(size, vectors.dtype), vectors, []
+    for j in range(count):
+        largest, original = jnp.abs(rest[0]).max(), (before[j] * free).max()
+        lost = largest <= floor * original
+        # Without the barriers, each elimination would be done again for every later row.
+        row = lax.optimization_barrier(jnp.where(lost, np.roll(spares, j) * free, rest[0]))
+        place = jnp.where(jnp.abs(row) == jnp.abs(row).max(), entries, size).min()
+        chosen = entries == place
+        unit = jnp.where(chosen, 1, row * (1 / jnp.where(chosen, row, 0).sum()))
+        unit, free = lax.optimization_barrier((unit, jnp.where(chosen, 0, free)))
+        if j + 1 < count:
+            multiples = jnp.where(chosen[None], rest[1:], 0).sum(1)
+            rest = lax.optimization_barrier(rest[1:] - multiples[:, None] * unit[None])
+        pivot = jnp.where(lost, floor * jnp.where(original > 0, original, overall), largest)
+        found.append((unit, pivot, jnp.where(lost, 0, largest / original), lost))
+    units, pivots, shares, losses = map(jnp.stack, zip(*found, strict=True))
+    return units, pivots, shares, losses

@@ -33,7 +33,7 @@ _ON_KNOWN: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "add_any": operator.add,
     "and": operator.and_,
-    "convert_element_type": lambda entry: entry,  # unless it overflows; see `_apply`
+    "convert_element_type": lambda entry: entry,
     "eq": operator.eq,
     "ge": operator.ge,
     "gt": operator.gt,
@@ -174,8 +174,10 @@ class Entrywise:
             entries = (self._accumulate if name.startswith("cum") else self._reduce)(eqn, *inputs)
         else:
             entries = None
+        if entries is None:
+            return None
         result: Any = eqn.outvars[0].aval
-        return None if entries is None else [from_entries(result.shape, entries, result.dtype)]
+        return [from_entries(result.shape, entries, result.dtype)]
 
     def _apply(
         self, name: str, emit: Callable[..., Entry], operands: Sequence[Entry], dtype: Any
@@ -183,9 +185,8 @@ class Entrywise:
         if self.structural:
             operands = [a.dtype.type(0) if id(a) in self._vanishing else a for a in operands]
         if name in _ON_KNOWN and all(map(is_known, operands)):
-            if name != "convert_element_type" or _converts_exactly(operands[0], dtype):
-                with np.errstate(all="ignore"):
-                    return np.asarray(_ON_KNOWN[name](*operands)).astype(dtype)[()]
+            with np.errstate(all="ignore"):
+                return _converted(np.asarray(_ON_KNOWN[name](*operands)), dtype)
         folded = _folded(name, operands, self.structural or np.dtype(dtype).kind in "iu")
         if folded is not None and folded.dtype == dtype:
             return folded
@@ -193,7 +194,7 @@ class Entrywise:
         self.budget -= 1
         if self.budget < 0:
             raise TooManyOperations
-        if name in ("select_n", "clamp"):
+        if name in ("select_n", "clamp", "add_any"):  # these do not broadcast
             lanes = max(operand.shape for operand in operands)
             operands = [a if a.shape == lanes else lax.broadcast(a, lanes) for a in operands]
         result = emit(*operands)
@@ -333,9 +334,14 @@ class Entrywise:
         return self._counts[key]
 
 
-def _converts_exactly(entry: Entry, dtype: Any) -> bool:
-    """NumPy and XLA differ on a number that does not fit its new integer type."""
-    return np.dtype(dtype).kind not in "iu" or (entry.dtype.kind in "biuf" and 0 <= entry < 128)
+def _converted(value: np.ndarray, dtype: Any) -> Entry:
+    """A float that does not fit an integer type goes to its nearer end, as on the device."""
+    if value.dtype.kind == "f" and np.dtype(dtype).kind in "iu":
+        limits = np.iinfo(dtype)
+        return np.dtype(dtype).type(min(max(int(np.nan_to_num(value)), limits.min), limits.max))
+    return (value.real if value.dtype.kind == "c" != np.dtype(dtype).kind else value).astype(dtype)[
+        ()
+    ]
 
 
 def _grouped(shape: Sequence[int], first: Sequence[int], last: Sequence[int]) -> np.ndarray:

@@ -210,6 +210,8 @@ class _Interpreter:
         avals = [var.aval for var in (*eqn.invars, *eqn.outvars)]
         if name in _CALLS:
             return self.run(params[_CALLS[name]], inputs)
+        if name == "optimization_barrier" and self.native and all(map(is_plain, avals)):
+            return list(map(stored_value, inputs))
         if (rewritten := control.rewritten(eqn)) is not None:
             return self.run(rewritten, inputs)
         if name == "while" and all(map(is_plain, avals)):

@@ -1,0 +1,169 @@
+"""An edited model or measure is never served an earlier kernel, or accepted by an earlier store."""
+
+import os
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxpop as jp
+from jaxpop.atlas.stages import Run
+from jaxpop.engine.backend import compile
+from jaxpop.engine.problem import Problem
+from jaxpop.measures.selection import Selection
+
+SHORT = dict(transient=0, steps=2, backend="vmap")
+GLOBAL = {"rate": 0.5}
+helper = jax.jit(lambda x: GLOBAL["rate"] * x)
+
+
+def body(x, _):
+    return GLOBAL["rate"] * x, None
+
+
+def with_global(rate, step):
+    GLOBAL["rate"] = rate
+    return step
+
+
+def forward_rule(slope):
+    times = jax.custom_jvp(lambda x, r: r * x)
+    times.defjvps(lambda dx, _, x, r: r * dx, lambda dr, _, x, r: slope * x * dr)
+    return lambda x, r=0.5: times(x, r)
+
+
+def reverse_rule(slope):
+    half = jax.custom_vjp(lambda x: x / 2)
+    half.defvjp(lambda x: (x / 2, None), lambda _, change: (slope * change,))
+    return lambda x, r=0.5: half(x)
+
+
+def second_derivative(slope):
+    inner = jax.custom_jvp(jnp.cos)
+    inner.defjvps(lambda dx, _, x: slope * dx)
+    outer = jax.custom_jvp(jnp.sin)
+    outer.defjvps(lambda dx, _, x: inner(x) * dx)
+    return lambda x, r=0.5: outer(x)
+
+
+# Each makes a step, or a measure's functions, from a number that is edited between 0.25 and 0.75.
+STEPS = [
+    lambda c: lambda x, r=0.5: c * x,
+    lambda c: lambda x, r=0.5: np.r_[np.ones(300), c][-2:] * x,
+    lambda c: lambda x, r=0.5: (np.diag(np.r_[c, np.ones(39)]) @ jnp.tile(x, 20))[:2],
+    lambda c: lambda x, r=0.5: x - r if c > 0.5 else r - x,
+    lambda c: lambda x, r=0.5: x * (jax.lax.stop_gradient(x) if c > 0.5 else x),
+    lambda c: lambda x, r=0.5: x.at[int(2 * c)].set(r),
+    lambda c: lambda x, r=0.5: x.at[0].apply(jnp.sin if c > 0.5 else jnp.cos),
+    lambda c: lambda x, r=0.5: jax.lax.cond(x[0] > 0, lambda: x, lambda: c * x),
+    lambda c: lambda x, r=0.5: jax.lax.fori_loop(0, int(8 * c), lambda i, x: r * x, x),
+    lambda c: lambda x, t, r=0.5: x + (t if c > 0.5 else r),
+    lambda c: lambda x, key, r=0.5: x + jax.random.normal(jax.random.fold_in(key, int(8 * c))),
+    lambda c: with_global(c, lambda x, r=0.5: helper(x)),
+    lambda c: with_global(c, lambda x, r=0.5: jax.lax.scan(body, x, length=2)[0]),
+    lambda c: lambda x, r=0.5: jax.pure_callback(lambda y: y * y.dtype.type(c), x, x),
+    forward_rule,
+    reverse_rule,
+    second_derivative,
+]
+MEASURES = [
+    lambda c: dict(finish=lambda total, step: total / (step.t if c > 0.5 else step.count)),
+    lambda c: dict(start=lambda step: c),
+    lambda c: dict(update=lambda total, step: total + (step.next if c > 0.5 else step.x)[0]),
+    lambda c: dict(update=lambda total, step: total + step.jacobian[0, int(2 * c)]),
+    lambda c: dict(update=lambda total, step: total + (step.weight if c > 0.5 else 1)),
+    lambda c: dict(checkpoint=lambda total, step: c * total),
+    lambda c: dict(kind="average" if c > 0.5 else "extreme"),
+]
+EDITS = [*((step, None) for step in STEPS), *((None, measure) for measure in MEASURES)]
+
+
+def version(edit, number):
+    step, changes = edit
+    plain = dict(
+        start=lambda s: 0.0, update=lambda total, s: total + s.x[0], finish=lambda total, s: total
+    )
+    model = jp.model(step(number) if step else lambda x, r=0.5: r * x, x0=(1.0, 2.0), name="edited")
+    return model, [jp.Measure("own", **plain | (changes(number) if changes else {}))]
+
+
+def kernel_key(model, measures):
+    selection = Selection(Problem(model), measures)
+    return Run(selection.problem, selection.measures(with_extent=False), 0)
+
+
+@settings(max_examples=60)
+@given(edit=st.sampled_from(EDITS), old=st.floats(0.25, 0.45), new=st.floats(0.55, 0.75))
+def test_an_edit_changes_the_kernels_key_and_no_edit_does_not(edit, old, new):
+    first, again, edited = (kernel_key(*version(edit, number)) for number in (old, old, new))
+    assert first != edited
+    assert (first == again) != first.problem.dynamics.step.calls_out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("edit", EDITS, ids=map(str, range(len(EDITS))))
+def test_a_store_refuses_an_edit(edit, tmp_path):
+    model, measures = version(edit, 0.25)
+    jp.sweep(model, measures=measures, store=tmp_path, **SHORT)
+    model, measures = version(edit, 0.75)
+    with pytest.raises(ValueError, match="different run"):
+        jp.sweep(model, measures=measures, store=tmp_path, **SHORT)
+
+
+@pytest.mark.slow
+def test_resuming_with_a_callback_says_what_it_assumes(tmp_path):
+    model = jp.model(lambda x: jax.pure_callback(np.cos, x, x), x0=0.5)
+    jp.sweep(model, measures=["mean"], store=tmp_path, **SHORT)
+    with pytest.warns(UserWarning, match="resuming assumes"):
+        jp.sweep(model, measures=["mean"], store=tmp_path, **SHORT)
+
+
+def test_an_edited_measure_gets_its_own_value():
+    def share_rising(divisor):
+        rising = jp.Measure(
+            "mean_x", lambda s: 0.0, lambda c, s: c + s.x[0], lambda c, s: c / getattr(s, divisor)
+        )
+        return jp.sweep(jp.models.logistic(), params={"r": 3.2}, measures=[rising]).mean_x
+
+    assert_allclose([share_rising("t"), share_rising("count")], [4.2 / 12.8, 4.2 / 6.4])
+
+
+def test_swapped_matrices_keep_their_own_zeros():
+    diagonal, full = np.diag([0.9, 0.8]), np.array([[0.5, 0.2], [0.3, 0.4]])
+    model = jp.model(lambda x, A=diagonal, B=full: B @ (A @ x), x0=(1, 2))
+    for A, B in ((diagonal, full), (full, diagonal)):
+        assert_allclose(jp.simulate(model, 1, params={"A": A, "B": B})[1], B @ A @ [1, 2])
+
+
+def test_a_global_of_a_jitted_helper_and_an_array_changed_in_place():
+    rates = np.linspace(0.1, 0.9, 200)
+    model = jp.model(lambda x: helper(x) * (rates @ jnp.tile(x, 200)), x0=1.0)
+    for GLOBAL["rate"], rates[0] in ((0.5, 0.1), (2.0, 0.1), (2.0, 7.0)):
+        assert_allclose(jp.simulate(model, 1, backend="vmap")[1], GLOBAL["rate"] * rates.sum())
+    copy = np.linspace(0.1, 0.9, 200)
+    again = jp.model(lambda x: helper(x) * (copy @ jnp.tile(x, 200)), x0=1.0)
+    assert_allclose(jp.simulate(again, 1, backend="vmap")[1], 2 * copy.sum())
+
+
+def test_the_disk_cache_keys_on_options_mends_itself_and_has_a_cap(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path))
+
+    def double(**options):
+        x = np.ones(3, np.float32)
+        return compile.Kernel(lambda x: x + x, (x,), x.dtype, options, False)(x).tolist()
+
+    assert double() == double() == [2] * 3
+    (first,) = (tmp_path / "kernels").iterdir()
+    double(xla_backend_optimization_level=0)
+    assert len(os.listdir(first.parent)) == 2
+    size = first.stat().st_size
+    first.write_bytes(first.read_bytes()[: size // 2])
+    time.sleep(0.01)
+    monkeypatch.setenv("JAXPOP_CACHE_MB", str(1.5 * size / 1e6))
+    assert double() == [2] * 3
+    assert list(first.parent.iterdir()) == [first] and first.stat().st_size > 0.9 * size

@@ -1,0 +1,51 @@
+"""The linear algebra that runs on the device, against LAPACK."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.linalg import lu
+from scipy.optimize import linear_sum_assignment
+
+from jaxpop.engine.devices import precision
+from jaxpop.engine.solve.eigenvalues import eigenvalues
+from jaxpop.engine.solve.linalg import triangularise
+
+compiled = functools.cache(jax.jit)
+
+
+def check(matrix, expected=None, tolerance=1e-9):
+    with precision("float64"):
+        real, imaginary = map(np.asarray, compiled(eigenvalues)(np.asarray(matrix, float)))
+    found = real + 1j * imaginary
+    gaps = np.abs(found[:, None] - (np.linalg.eigvals(matrix) if expected is None else expected))
+    assert gaps[linear_sum_assignment(gaps)].max() <= tolerance * np.abs(matrix).max()
+    assert (np.diff(np.abs(found)) <= 1e-12 * np.abs(found[0])).all()
+
+
+@pytest.mark.parametrize("size", [2, 7])
+@given(seed=st.integers(0, 2**31), scale=st.integers(-200, 200))
+def test_eigenvalues_of_random_matrices(size, seed, scale):
+    check(np.random.default_rng(seed).normal(size=(size, size)) * 10.0**scale)
+
+
+def test_eigenvalues_that_defeat_plain_shifts():
+    check(np.roll(np.eye(7), 1, 0))  # a semelparous life cycle
+    check(np.eye(7) + 1e-9 * np.random.default_rng(0).normal(size=(7, 7)), tolerance=1e-14)
+    check(0.5 * np.eye(7) + np.eye(7, k=-1), np.full(7, 0.5), tolerance=1e-14)  # defective
+    check(np.zeros((7, 7)))
+    check(np.ones((7, 7)))
+
+
+def test_elimination_against_lapack():
+    rows = np.random.default_rng(0).normal(size=(4, 6))
+    lower, upper = lu(rows.T, permute_l=True)
+    with precision("float64"):
+        units, pivots, _, lost = jax.jit(triangularise)(rows)
+    assert_allclose(pivots, np.abs(np.diag(upper)), rtol=1e-12)
+    assert_allclose(units, lower.T, atol=1e-12)
+    assert not np.any(lost)
