@@ -17,7 +17,7 @@ NAMES = [
     "explorer",
     "memory",
 ]
-ON_REQUEST = ["gallery", "h100"]
+ON_REQUEST = ["faults", "gallery", "h100"]
 
 if __name__ == "__main__":
     os.environ.setdefault("JAXPOP_CACHE", "0")  # so that compile times are real

@@ -36,7 +36,6 @@ def main() -> None:
             (name, differing(ours, long), unresolved, f"{close.sum():,} of {circles.sum():,}")
         )
         if name == "two_age":
-            print(
-                f"float32 changes {differing(jp.sweep(model, over, dtype='float32'), ours)} of the resolved labels of two_age.\n"
-            )
+            changed = differing(jp.sweep(model, over, dtype="float32"), ours)
+            print(f"float32 changes {changed} of the resolved labels of two_age.\n")
     table(["", "resolved labels that differ", "unresolved", "circles with the range to 0.1%"], rows)

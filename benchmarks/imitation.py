@@ -48,7 +48,7 @@ def visits_of(model: jp.Model, over: Any) -> list[Visit]:
         pool: Pool, stage: Any, settings: Any, queue: Any = None, edges: Any = (0, 0)
     ) -> None:
         name, cells = type(stage).__name__.lower(), (queue or pool.everyone()).cells
-        # A look waits for a peak and then for a return; the lags of Newton's method are not counted.
+        # A look waits for a peak and then for a return; Newton's method is not counted.
         steps = 2 * int(settings.longest) if name == "look" else int(edges[-1] - edges[0])
         visits.append(Visit(name, cells / pool.count, steps))
         apply(pool, stage, settings, queue, edges if edges[-1] else (0, 1))

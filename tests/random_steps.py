@@ -61,9 +61,9 @@ BINARY = "add subtract multiply divide maximum minimum power fmod mod arctan2 lo
 
 # Each takes two vectors that vary, and one that is known while tracing.
 OPERATIONS = [
-    *(lambda a, b, c, f=getattr(jnp, name): f(a) for name in UNARY.split()),
-    *(lambda a, b, c, f=getattr(jnp, name): f(a, b) for name in BINARY.split()),
-    *(lambda a, b, c, f=getattr(jnp, name): f(c, a) for name in BINARY.split()[:6]),
+    *(lambda a, b, c, name=name: getattr(jnp, name)(a) for name in UNARY.split()),
+    *(lambda a, b, c, name=name: getattr(jnp, name)(a, b) for name in BINARY.split()),
+    *(lambda a, b, c, name=name: getattr(jnp, name)(c, a) for name in BINARY.split()[:6]),
     lambda a, b, c: a * c + b / c,
     lambda a, b, c: 0 * a + 1 * b - 0,
     lambda a, b, c: a**3 + b**-2,

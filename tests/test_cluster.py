@@ -87,8 +87,8 @@ def test_a_killed_client(client, expected, tmp_path):
     line = "atlas logistic r=2.5:4:2400 --measures mean --transient 0 --steps 400000".split()
     arguments = [*line, "-o", tmp_path, "--scheduler", client.scheduler.address]
     script = (
-        "import jaxpop.atlas.execute.cluster as e, jaxpop.cli; e.Cluster.tile_cells = lambda *_: 64; "
-        "jaxpop.cli.main()"
+        "import jaxpop.atlas.execute.cluster as e, jaxpop.cli; "
+        "e.Cluster.tile_cells = lambda *_: 64; jaxpop.cli.main()"
     )
     first = subprocess.Popen([sys.executable, "-c", script, *arguments])
     wait_for_a_tile(tmp_path)

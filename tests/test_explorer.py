@@ -1,3 +1,4 @@
+import http.client
 import os
 import shlex
 import shutil
@@ -178,3 +179,22 @@ def test_a_newer_request_cancels_an_older_one():
     latest.request(lambda: ["new"], shown.append, ended.set)
     assert ended.wait(60) and shown == ["new"]
     latest.close()
+
+
+@pytest.mark.parametrize(("origin", "status"), [("localhost:8123", 101), ("example.org:8123", 403)])
+def test_a_tunnel_may_end_on_any_local_port(store, origin, status):
+    explorer = jp.explore(store)
+    try:
+        connection = http.client.HTTPConnection(explorer.url.split("/")[2])
+        headers = {
+            "Connection": "Upgrade",
+            "Upgrade": "websocket",
+            "Sec-WebSocket-Version": "13",
+            "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
+            "Origin": f"http://{origin}",
+        }
+        connection.request("GET", "/ws", headers=headers)
+        assert connection.getresponse().status == status
+        connection.close()
+    finally:
+        explorer.stop()

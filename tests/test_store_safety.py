@@ -34,7 +34,9 @@ DAMAGE = [
 
 
 def append(path, name="mine"):
-    xr.Dataset({name: ("r", np.arange(300.0))}).to_zarr(path, mode="a")
+    with warnings.catch_warnings():  # zarr says this of any store
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        xr.Dataset({name: ("r", np.arange(300.0))}).to_zarr(path, mode="a")
 
 
 def test_overwriting_keeps_a_users_group_and_variable(tmp_path):

@@ -41,7 +41,7 @@ class Axes(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Cell i is at `first + step * ((skipped + i) // stride % count)` in the table, on each axis."""
+    """On each axis, cell i has value `first + step * ((skipped + i) // stride % count)`."""
 
     first: Any
     step: Any

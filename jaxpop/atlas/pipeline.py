@@ -130,7 +130,7 @@ class Pipeline:
             "settle": stages.Settle(problem, (EXTENT,) if self.examined else ()),
             "probe": stages.Probe(problem),
         }
-        key = (
+        key: Any = (
             problem.dynamics,
             measures,
             self.examined,

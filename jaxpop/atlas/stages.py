@@ -111,7 +111,8 @@ class Settle(CellStage):
             state.orbit,
             self.measures,
             {EXTENT.name: state.extent} if self.measures else {},
-            *shared.settings,
+            shared.settings.schedule,
+            False,
             stretch,
             shared.block,
         )

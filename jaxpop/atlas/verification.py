@@ -42,7 +42,8 @@ def verify_store(store: Any, model: Model | None, cells: int) -> Report:
     )
     missing = total - len(found.whole) - len(found.damaged)
     lines = [
-        f"Tiles: {len(found.whole):,} whole, {len(found.damaged):,} damaged, {missing:,} not computed."
+        f"Tiles: {len(found.whole):,} whole, {len(found.damaged):,} damaged, "
+        f"{missing:,} not computed."
     ]
     for receipt in path.names(RECEIPTS) if found.damaged else ():
         if receipt.startswith("t.") and tuple(map(int, receipt.split(".")[1:-1])) in found.damaged:

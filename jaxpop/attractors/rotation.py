@@ -35,8 +35,8 @@ def oscillation(
     Returns:
         `rotation_number`: turns per step about the orbit's mean, from 0 to 1/2; for a state of one
         entry, the share of steps that go down. If the model declares angles, it is the first one's
-        mean advance in turns, from 0 to 1. `dominant_period`: in steps, at the peak of the first moving entry's
-        spectrum.
+        mean advance in turns, from 0 to 1. `dominant_period`: in steps, at the peak of the first
+        moving entry's spectrum.
 
     Example:
         >>> import jaxpop as jp

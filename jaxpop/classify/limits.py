@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpop.classify import tolerances as tol
@@ -64,7 +63,9 @@ def _is_vanishing(seen: Evidence) -> Array:
     system, x = seen.system, seen.orbit.x
     if not system.autonomous or system.is_angle.any():
         return jnp.array(False)
-    first, second = _peaks(seen, np.True_, jnp.array([rung(x) for rung in tol.RUNGS], x.dtype))
+    first, second = _peaks(
+        seen, jnp.array(True), jnp.array([rung(x) for rung in tol.RUNGS], x.dtype)
+    )
     real, imaginary = eigenvalues(system.jacobian(0 * x, 0))
     holds = jnp.hypot(real[0], imaginary[0]) <= 1 + tol.NEUTRAL_ROUNDINGS * rounding(x)
     shrinks = (second <= first).all() & (second[0] < first[0])

@@ -11,6 +11,8 @@ from jaxpop.engine.state import Extent, Orbit, Recurrence
 from jaxpop.engine.system import Step, System
 from jaxpop.measures.scales import usable
 
+_Returns = tuple[Array, Array, Array, Array]  # the state, and then as in `Recurrence`
+
 
 def season(system: System) -> int:
     """Steps in a cycle of the forcing. Every lag that is tried is a multiple."""
@@ -41,7 +43,7 @@ def find_recurrence(
     weights = jnp.where(early & vanishing(system, orbit, extent), 0, 1 / scale)
     enough = jnp.where(early, tol.CLOSE_RETURN, tol.EXACT_RETURN(x))
 
-    def look(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def look(i: Array, carry: _Returns) -> _Returns:
         y, closest, best, rough = carry
         y, lag = follow(system, y, t + i * stride, stride)[0], (i + 1) * stride
         distance = (jnp.abs(system.difference(y, x)) * weights).max()

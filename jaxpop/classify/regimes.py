@@ -114,7 +114,7 @@ LABELS: Mapping[IntEnum, Predicate] = {
 
 
 def _takes_turns(seen: Evidence) -> Array:
-    """One population is all but absent for a whole quarter, and comes back, while another leaves."""
+    """One population is all but absent for a whole quarter and comes back, as another leaves."""
     if len(seen.orbit.x) < 3 or not seen.system.autonomous:
         return jnp.array(False)
     sizes = seen.sizes

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+
+_ZERO: Any = 0
 
 
 class Cell(NamedTuple):
@@ -25,10 +26,10 @@ class Orbit(NamedTuple):
     """Where the orbit is."""
 
     x: Array
-    lowest: ArrayLike = 0  # of zero and any entry so far; NaN is passed over
-    highest: ArrayLike = 0
-    t: ArrayLike = 0
-    steps: ArrayLike = 0  # the length of the latest run, to which the measures refer
+    lowest: Array = _ZERO  # of zero and any entry so far; NaN is passed over
+    highest: Array = _ZERO
+    t: Array = _ZERO
+    steps: Array = _ZERO  # the length of the latest run, to which the measures refer
 
     def including(self, x: Array) -> Orbit:
         lowest, highest = self.lowest, self.highest

@@ -87,7 +87,8 @@ def _with_some_free(
     def partial(*free: Any) -> Any:
         given = iter(free)
         pairs = zip(leaves, is_free, strict=True)
-        return function(*structure.unflatten(next(given) if own else leaf for leaf, own in pairs))
+        merged = [next(given) if own else leaf for leaf, own in pairs]
+        return function(*jax.tree.unflatten(structure, merged))
 
     return partial, [leaf for leaf, own in zip(leaves, is_free, strict=True) if own]
 

@@ -66,14 +66,13 @@ def invader(full: Problem, rare: np.ndarray) -> Measure:
         return jnp.stack([rate, jnp.where(rate == -jnp.inf, 0, error), state.arrivals])
 
     # A structured invader needs more than one turn of a cycle to reach its own structure.
-    kind = "average" if count == 1 else None
     return Measure(
         "invader",
         start,
         update,
         finish,
         dims=("part",),
-        kind=kind,
+        kind="average" if count == 1 else None,
         checkpoint=checkpoint,
         restart=restart,
-    )  # type: ignore[arg-type]
+    )

@@ -66,7 +66,7 @@ def _successive(totals: Array) -> Array:
 
 
 def _rough_log(element: Array) -> tuple[Array, Array]:
-    """log2 of the 1-norm, over `_unit`: its whole part; and all of it to within 0.09, plus a constant.
+    """log2 of the 1-norm over `_unit`: its whole part; and all of it, roughly, plus a constant.
 
     These are the norm's own bits, so no log is taken. The second is continuous, which a weighted
     average needs, and its error cancels from step to step.

@@ -93,7 +93,8 @@ def _unpacked(parcel: _Parcel) -> tuple[Job, str]:
         if jax.__version__ != parcel.jax_version:
             cause = f"its JAX, which is {jax.__version__} and not {parcel.jax_version}"
         raise ValueError(
-            f"{worker} has another model than this one, so the run has stopped. The cause may be {cause}."
+            f"{worker} has another model than this one, so the run has stopped. "
+            f"The cause may be {cause}."
         )
     return job, job.prepare(parcel.backend)
 

@@ -153,9 +153,11 @@ def _stranded(path: Location, old: Manifest | None, schema: Schema) -> list[str]
 
 
 def _members(path: Location) -> dict[str, Any]:
-    return dict(
-        ((path.read("zarr.json") or {}).get("consolidated_metadata") or {}).get("metadata", {})
-    )
+    if consolidated := (path.read("zarr.json") or {}).get("consolidated_metadata"):
+        return dict(consolidated["metadata"])
+    # An append that was cut short leaves none.
+    nodes = {name: path.read(f"{name}/zarr.json") for name in filter(is_array_name, path.names())}
+    return {name: node for name, node in nodes.items() if node and node.get("node_type") == "array"}
 
 
 def save(

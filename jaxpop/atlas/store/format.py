@@ -89,7 +89,10 @@ def open_store(store: str | os.PathLike[str] | Location) -> xr.Dataset:
         plain: Any = zarr.storage.LocalStore(path.address, read_only=True)
     else:
         plain = zarr.storage.FsspecStore.from_url(path.address, read_only=True)
-    dataset = xr.open_zarr(_OfOneRun(plain, run, str(path)), chunks=None, zarr_format=3)
+    listed = bool((path.read("zarr.json") or {}).get("consolidated_metadata"))
+    dataset = xr.open_zarr(
+        _OfOneRun(plain, run, str(path)), chunks=None, zarr_format=3, consolidated=listed
+    )
     dataset.attrs |= manifest.attributes
     return dataset
 

@@ -83,7 +83,7 @@ class _Sweep(NamedTuple):
     low: Array  # the block of rows that is being worked on
     high: Array
     stalls: Array
-    count: Array
+    done: Array
 
 
 def _real_schur(matrix: Array) -> Array:
@@ -121,10 +121,10 @@ def _real_schur(matrix: Array) -> Array:
         stalls = jnp.where(high == sweep.high, sweep.stalls + 1, 0)
         odd = jnp.round(stalls / _STALLED_SWEEPS) * _STALLED_SWEEPS == stalls
         column = _shift_column(matrix, below, low, high, odd & (stalls > 0))
-        return _Sweep(matrix, column, low, high, stalls, sweep.count + 1)
+        return _Sweep(matrix, column, low, high, stalls, sweep.done + 1)
 
     def unfinished(sweep: _Sweep) -> Array:
-        return (sweep.high > 0) & (sweep.count < _SWEEPS_PER_ROW * size)
+        return (sweep.high > 0) & (sweep.done < _SWEEPS_PER_ROW * size)
 
     zero = jnp.zeros((), int)
     start = _Sweep(matrix, (rows == 0).astype(matrix.dtype), zero, zero + size - 1, zero - 1, zero)
