@@ -23,7 +23,7 @@ test: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/.tools
-	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -35,7 +35,8 @@ def killed_at_random(folder: str) -> str:
     """Each writer goes on resuming and overwriting until it is killed."""
     store, clean = f"{folder}/killed.zarr", sweep(None, 256)
     script = (
-        "from benchmarks.faults import sweep; import sys; sweep(sys.argv[1], 256); print(flush=True)\n"
+        "from benchmarks.faults import sweep; import sys\n"
+        "sweep(sys.argv[1], 256); print(flush=True)\n"
         "while True: sweep(sys.argv[1], 256, overwrite=True)"
     )
     environment, unfinished = {**os.environ, "JAXPOP_CACHE": folder}, 0

@@ -59,5 +59,5 @@ def quick_compilation(request, monkeypatch):
         with mock.patch.dict(EXTRA_OPTIONS, UNOPTIMISED if plain else {}):
             return compile_kernel(self, *arguments)
 
-    if not any(map(request.node.get_closest_marker, ["slow", "optimised"])):
+    if not request.node.get_closest_marker("slow"):
         monkeypatch.setattr(Runner, "kernel", kernel)

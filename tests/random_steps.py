@@ -138,9 +138,8 @@ def composed(numbers, size, random):
         return values[-1]
 
     def program(p, cell):  # the direction may vary, or be shared, or be a column of the identity
-        return jax.jvp(
-            lambda x: step(p, x), (cell[0],), ([cell[1], p, np.eye(size)[1]][direction],)
-        )
+        along = [cell[1], p, np.eye(size)[1]][direction]
+        return step(p, cell[0]), jax.jvp(lambda x: step(p, x), (cell[0],), (along,))[1]
 
     direction = random.integers(3)
     return program

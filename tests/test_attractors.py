@@ -52,6 +52,7 @@ def test_inheritance_shows_hysteresis():
     drawn(jp.plot.orbit_diagram(diagram))
 
 
+@pytest.mark.slow
 def test_an_inherited_start_leaves_extinction_and_unstable_equilibria():
     over = {"r": [-1, 0.5, 1.0, 2.1, 3.0], "K": np.arange(1.0, 7)}
     atlas = jp.sweep(models.ricker(), over, inherit="up", tile=10)
@@ -81,6 +82,7 @@ def test_the_basins_of_the_cubic_map():
     drawn(jp.plot.basins(found))
 
 
+@pytest.mark.slow
 def test_a_curved_boundary_and_its_entropy():
     def step(z):
         u = z[0] - z[1] ** 2
@@ -108,6 +110,7 @@ def test_phases_are_one_attractor_and_equal_periods_may_be_two():
     drawn(jp.plot.basins(found, phase=True))
 
 
+@pytest.mark.slow
 def test_chaos_in_bands_is_one_attractor_and_mirror_images_are_two():
     bands = jp.basins(models.logistic(), {"x": np.linspace(0.01, 0.99, 500)}, params={"r": 3.58})
     assert kinds(bands) == [("chaotic", 0)] and bands.fraction == 1

@@ -52,6 +52,7 @@ def leslie_rates(n):
     return f, p, matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("density", ["fecundity", "survival", "all"])
 def test_large_leslie_models_agree_with_the_dense_product(density):
     f, p, matrix = leslie_rates(40)

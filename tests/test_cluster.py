@@ -66,6 +66,7 @@ def wait_for_a_tile(path):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_killed_worker(client, expected, tmp_path):
     victim, left = next(iter(client.run(os.getpid).values())), []
 
@@ -99,6 +100,7 @@ def test_a_killed_client(client, expected, tmp_path):
     xr.testing.assert_equal(resumed, expected)
 
 
+@pytest.mark.slow
 def test_a_local_model_into_an_object_store(client, s3):
     model = jp.model(lambda x, p=(0.5, 1.0): p[0] * x + p[1], x0=0.0)
     options = dict(measures=["mean"], store=f"{s3}/a.zarr", tile=2)
@@ -122,6 +124,7 @@ def test_a_lapsed_claim_is_taken_over(s3):
         assert claim == 5 and location.read(".jaxpop/locks/5")["process"] == os.getpid()
 
 
+@pytest.mark.slow
 def test_a_client_needs_a_store(client):
     with pytest.raises(ValueError, match="pass a store"):
         jp.sweep(jp.models.logistic(), OVER, client=client)
@@ -162,6 +165,7 @@ def test_a_files_helper_travels_with_its_step(client, tmp_path):
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "atlas.zarr")["mean"][:, 0], [2, 4, 6])
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_model_stops_the_run(client, tmp_path, monkeypatch):
     for folder, rate in (("ours", 0.5), ("theirs", 0.25)):
         (tmp_path / folder).mkdir()

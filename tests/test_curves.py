@@ -46,6 +46,7 @@ def test_the_generalised_flip_of_two_age():
     assert_allclose(special(curves, "generalised_flip", "b"), [[4.75 / 0.625]], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "name", "window", "kind"),
     [
@@ -82,6 +83,7 @@ def test_the_curves_of_henon_cycles():
     assert curves.sizes["curve_id"] == 3
 
 
+@pytest.mark.slow
 def test_strong_resonances_and_a_fold_flip_of_henon():
     curves = jp.bifurcation_curves(
         models.henon(), {"a": (-1.5, 3.5), "b": (-1.2, 1.2)}, max_period=1
@@ -95,6 +97,7 @@ def test_strong_resonances_and_a_fold_flip_of_henon():
         assert_allclose(special(curves, kind, "a", "b"), [place], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_cusp_and_a_fold_flip():
     def step(x, a=0.0, b=0.0):
         return x[0] + 0.2 * (a + b * x[0] - x[0] ** 3), -(0.5 + b) * x[1]
@@ -120,6 +123,7 @@ def test_a_chenciner_point():
     assert_allclose(special(curves, "chenciner", "a", "d"), [[0, 0.1]], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_tongue_edges_lie_on_the_colour_boundaries(command):
     model = models.two_age()
     curves = jp.bifurcation_curves(model, {"r": (10, 40), "v": (0.25, 0.5)}, max_period=4)

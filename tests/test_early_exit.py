@@ -20,6 +20,7 @@ def test_a_complex_pair_gets_equal_exponents():
     close(jp.sweep(jp.models.two_age(), {"r": [10]}).lyapunov[0], np.log(0.9485975495))
 
 
+@pytest.mark.slow
 def test_a_multiplier_lost_in_rounding_is_measured_instead():
     matrix = np.diag([0.9, 1e-20, 1e-30]) + np.diag([1.0, 1.0], -1)
     result = linear_sweep(matrix, measures=["lyapunov", "steps_run"])

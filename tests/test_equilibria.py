@@ -27,6 +27,7 @@ def test_a_stability_map(tmp_path):
     xr.testing.assert_equal(stored, found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "count"), [(2, 1), (3, 2), (4, 3), (5, 6), (6, 9)])
 def test_every_cycle_of_the_full_logistic_map(period, count):
     found = jp.equilibria(jp.models.logistic(), period=period, params={"r": 4})

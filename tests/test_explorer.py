@@ -101,6 +101,7 @@ def browse(tmp_path):
         explorer.stop()
 
 
+@pytest.mark.slow
 def test_click_zoom_and_save(browse, store, tmp_path):
     tab = browse(store)
     assert tab.value("image", "m.data.image[0].shape") == [21, 41]

@@ -51,6 +51,7 @@ def test_a_ricker_fit_is_the_closed_form_regression():
     assert found.converged and found.residuals.count() == len(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "noise", "density"),
     [
@@ -99,6 +100,7 @@ def test_intervals_cover():
     assert ((covered >= 0.9) & (covered <= 0.99)).all()
 
 
+@pytest.mark.slow
 def test_multiple_shooting_recovers_a_chaotic_model_from_its_total():
     model = jp.models.two_age()
     total = jp.simulate(model, 119, transient=500, params={"r": 33}).sum("state").values
@@ -117,6 +119,7 @@ def test_parameters_that_act_only_together_are_not_identifiable():
     assert found.interval[0].values.tolist() == [0, 9] and np.isnan(found.standard_error[0])
 
 
+@pytest.mark.slow
 def test_uncertainty_uses_the_model_as_it_was_fitted():
     def step(x, r=1.0, K=100.0, doubled=False):
         return ricker(x, r=2 * r if doubled else r, K=K)

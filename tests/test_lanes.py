@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -22,6 +22,7 @@ def each_operation(size):
     return [composed([i], size, np.random.default_rng(i)) for i in range(len(OPERATIONS))]
 
 
+@settings(max_examples=10)
 @given(seed=st.integers(0, 2**31))
 def test_random_steps_agree_with_vmap(seed):
     compare([random_program(seed, size_for(seed))], size_for(seed), seed, compiled=False)

@@ -10,8 +10,10 @@ import jaxpop as jp
 from tests.helpers import labels, linear_sweep, linearisation
 
 ALONE = dict(measures=("lyapunov",), early_exit=False)
+SIZES = [3, pytest.param(7, marks=pytest.mark.slow)]  # by minors, and by a frame
 
 
+@pytest.mark.slow
 def test_henon():
     result = jp.sweep(jp.models.henon(), steps=1_000_000)
     assert_allclose(result.lyapunov, [0.419, -1.623], atol=0.002)
@@ -19,6 +21,7 @@ def test_henon():
     assert_allclose(result.lyapunov.sum(), np.log(0.3), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_error_estimate_matches_the_scatter_between_orbits():
     result = jp.sweep(jp.models.henon(), {"x": np.linspace(0, 0.3, 256)})
     top = result.isel(exponent=0)
@@ -32,7 +35,7 @@ def test_the_top_exponent_is_found_along_any_axis(diagonal):
         assert_allclose(result.lyapunov, np.log([1.1, 0.5])[:count], atol=1e-12)
 
 
-@pytest.mark.parametrize("size", [3, 7])
+@pytest.mark.parametrize("size", SIZES)
 @given(seed=st.integers(0, 2**31))
 def test_linear_maps_have_the_logs_of_their_eigenvalues(size, seed):
     matrix = np.random.default_rng(seed).normal(size=(size, size))
@@ -42,7 +45,10 @@ def test_linear_maps_have_the_logs_of_their_eigenvalues(size, seed):
     assert_allclose(result.lyapunov.sum(), np.linalg.slogdet(matrix)[1], atol=1e-9)
 
 
-@pytest.mark.parametrize(("size", "breeding"), [(3, 2), (3, 1), (7, 6), (7, 3)])
+@pytest.mark.parametrize(
+    ("size", "breeding"),
+    [(3, 2), (3, 1), *(pytest.param(7, n, marks=pytest.mark.slow) for n in (6, 3))],
+)
 def test_post_reproductive_classes_give_minus_infinity(size, breeding):
     matrix = np.diag(np.full(size - 1, 0.7), -1)
     matrix[0, :breeding] = np.linspace(0.4, 1.0, breeding)
@@ -54,7 +60,7 @@ def test_post_reproductive_classes_give_minus_infinity(size, breeding):
     assert (exponents[breeding:] == -np.inf).all()
 
 
-@pytest.mark.parametrize("size", [3, 7])
+@pytest.mark.parametrize("size", SIZES)
 def test_proportional_rows_give_minus_infinity(size):
     matrix = np.random.default_rng(3).uniform(size=(size, size))
     matrix[0] = 1.7 * matrix[-1]
@@ -64,7 +70,7 @@ def test_proportional_rows_give_minus_infinity(size):
     assert exponents[-1] == -np.inf
 
 
-@pytest.mark.parametrize("size", [3, 7])
+@pytest.mark.parametrize("size", SIZES)
 def test_an_exponent_below_the_rounding_level(size):
     diagonal = np.array([*np.linspace(0.9, 0.3, size - 1), 1e-40])
     matrix = np.diag(diagonal) + np.diag(np.ones(size - 1), -1)
@@ -117,7 +123,7 @@ def test_exponents_far_apart_sum_to_the_mean_log_determinant():
         assert_allclose(exponents.sum(), lpa_log_determinant(states, c_pa).mean(), rtol=1e-8)
 
 
-@pytest.mark.optimised  # without fused multiply-adds, the minors at c_pa = 0.5 can cancel to zero
+@pytest.mark.slow  # without fused multiply-adds, the minors at c_pa = 0.5 can cancel to zero
 def test_the_second_iterate_has_twice_the_exponents():
     once = jp.models.lpa()
     twice = jp.model(lambda x, c_pa=0.35: once(once(x, c_pa=c_pa), c_pa=c_pa), x0=once.x0)
@@ -141,12 +147,14 @@ def test_short_runs_are_averaged_over_exactly_their_steps(steps, transient):
     assert_allclose(summary, [kept.mean(), kept.min(), kept.max()], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_partial_spectrum_gives_no_dimension_it_cannot_fix():
     result = jp.sweep(jp.models.two_age(), {"r": [10, 12, 33]}, exponents=1)
     assert labels(result) == ["equilibrium", "quasiperiodic", "chaotic"]
     assert_allclose(result.kaplan_yorke, [0, np.nan, np.nan])
 
 
+@pytest.mark.slow
 def test_a_state_of_three_hundred_entries():
     rates = np.concatenate([[0.9, 0.8, 0.7], np.full(297, 0.3)])
     model = jp.model(lambda x: 1 + rates * x + 0.1 * jnp.pad(x[:-1], (1, 0)), x0=np.ones(300))
@@ -155,31 +163,20 @@ def test_a_state_of_three_hundred_entries():
     assert labels(result) == "equilibrium"
 
 
-def boom_and_bust(classes):
-    def step(x, r=800.0, s=0.95):
-        return jnp.concatenate([r * x[1:].sum(keepdims=True) * jnp.exp(-x.sum()), s * x[:-1]])
-
-    return jp.model(step, x0=np.full(classes, 0.095), nonnegative=True)
-
-
-def top_exponent_in_extended_precision(r, classes, transient, steps):
-    x, v, growth = np.full(classes, 0.095, np.longdouble), np.ones(classes, np.longdouble), 0
-    for t in range(transient + steps):
-        rate = r * np.exp(-x.sum())
-        born = rate * x[1:].sum()
-        v = np.r_[rate * v[1:].sum() - born * v.sum(), 0.95 * v[:-1]]
-        x, length = np.r_[born, 0.95 * x[:-1]], np.sqrt(v @ v)
-        v, growth = v / length, growth + (t >= transient) * np.log(length)
-    return float(growth / steps)
-
-
 @pytest.mark.slow
-def test_entries_hundreds_of_orders_of_magnitude_apart():
-    run = dict(transient=512, steps=2048)
-    result = jp.sweep(boom_and_bust(10), {"r": [800, 1637, 6000]}, **ALONE, **run)
-    expected = [top_exponent_in_extended_precision(r, 10, **run) for r in (800, 1637)]
-    assert_allclose(result.lyapunov[:2, 0], expected, atol=0.003)
-    assert np.isnan(result.lyapunov[2]).all()  # the population underflows
+def test_a_bust_of_two_hundred_orders_of_magnitude():
+    """Births fail once a year and boom once. No other exponent may notice how deep the bust is."""
+
+    def step(x, t, depth=1.0):
+        births = jnp.where(t % 7 == 0, 10**-depth, jnp.where(t % 7 == 3, 2.0, 1.0)) * x[-1:]
+        return jnp.concatenate([births, 0.9 * x[:-1]])
+
+    model, depth = jp.model(step, x0=np.zeros(7)), np.array([1.0, 200.0])
+    result = jp.sweep(model, {"depth": depth}, transient=70, steps=2100, **ALONE)
+    # Over seven steps each cohort returns to its own class, having bred once.
+    for row, lost in zip(result.lyapunov.values, depth, strict=True):
+        yearly = 0.9**6 * np.array([2, 1, 1, 1, 1, 1, 10**-lost])
+        assert_allclose(row, np.log(yearly) / 7, atol=2e-3)
 
 
 @pytest.mark.slow

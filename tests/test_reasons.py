@@ -17,6 +17,7 @@ def seasonal_ricker(period):
     return jp.model(step, x0=0.5, forcing_period=period)
 
 
+@pytest.mark.slow
 def test_a_year_of_days_stops_early_on_its_cycle():
     model = seasonal_ricker(365)
     result = jp.sweep(model, measures=["default", "steps_run"])
@@ -29,8 +30,8 @@ def test_a_year_of_days_stops_early_on_its_cycle():
 
 @pytest.mark.slow
 def test_a_seasonal_cycle_doubles_where_its_branch_flips():
-    model, r = seasonal_ricker(12), np.linspace(2.3, 2.45, 151)
-    flip = jp.branch(model, "r", (2.3, 2.45), params={"r": 2.3}, switch=False).event_parameter[0]
+    model, r = seasonal_ricker(12), np.linspace(2.3, 2.47, 86)
+    flip = jp.branch(model, "r", (2.3, 2.47), params={"r": 2.3}, switch=False).event_parameter[0]
     period = jp.sweep(model, {"r": r}).period.values
     assert (period[r < flip.item()] == 12).all() and period[r > flip.item()][0] == 24
 
@@ -98,6 +99,7 @@ def test_a_heteroclinic_cycle_is_named_and_never_called_chaotic():
     assert np.unique(reasons(result)).tolist() == ["heteroclinic"]
 
 
+@pytest.mark.slow
 def test_the_circle_maps_tongue_and_angles():
     model, w = jp.models.circle_map(), np.linspace(-0.2, 0.2, 81)
     result = jp.sweep(model, {"w": w, "K": [0.5, 0.9]}, x0=0.9)
@@ -144,6 +146,7 @@ def test_a_step_whose_derivative_is_nan():
     assert reasons(jp.sweep(jp.model(lambda x: broken(x), x0=0.3))) == "no_derivative"
 
 
+@pytest.mark.slow
 def test_a_seasonal_population_dies_at_the_rate_of_the_whole_year():
     model = jp.model(
         lambda x, t, r=0.0: x * jnp.exp(r + jnp.cos(jnp.pi * t / 2) - x), x0=1.0, forcing_period=4

@@ -73,6 +73,7 @@ def test_a_slow_spiral_is_not_quasiperiodic(exponent, angle):
     assert label == "equilibrium" or (label == "unresolved" and exponent < -3.5)
 
 
+@pytest.mark.slow
 @given(exponent=st.floats(-9, -2), transient=st.integers(0, 40_000), steps=st.integers(64, 4000))
 def test_creeping_near_a_growth_rate_of_one_is_not_quasiperiodic(exponent, transient, steps):
     # R0 is the scale: 0.1 of the newborns mature, and each adult has 10 young in its life.
@@ -132,6 +133,7 @@ def test_infeasible():
     assert labels(result) == [["equilibrium", "infeasible"], ["infeasible", "infeasible"]]
 
 
+@pytest.mark.slow
 def test_a_crash_to_1e_minus_30_is_not_extinction():
     result = jp.sweep(jp.models.ricker(), {"r": [-0.1, -0.001, 4.9, 5.5, 9.0]})
     assert labels(result)[:2] == ["extinct", "extinct"]
@@ -140,6 +142,7 @@ def test_a_crash_to_1e_minus_30_is_not_extinction():
     assert labels(result)[4] == "unresolved"  # underflows to 0, from which it would recover
 
 
+@pytest.mark.slow
 def test_extinction_where_the_step_is_undefined_at_zero():
     def step(x, b=0.5):
         births = b * 2 * x[0] * x[1] / (x[0] + x[1])
@@ -154,6 +157,7 @@ def test_hyperchaos():
     assert (labels(result), result.kaplan_yorke) == ("hyperchaotic", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1e-9, 1e-9), (1e9, 1e9), (1e9, 1e-9), (1e-6, 1e3)])
 def test_units_change_no_label(units):
     plain = jp.models.two_age()

@@ -86,6 +86,7 @@ def test_only_missing_tiles_are_computed(path, monkeypatch):
     xr.testing.assert_equal(resumed, run(None, measures=["lyapunov"]))
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_and_a_killed_one_resumes(path):
     script = (
         "import sys, numpy as np, jaxpop as jp;"

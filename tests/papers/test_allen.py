@@ -98,6 +98,7 @@ def test_perennials():
     assert model.closed_forms["invasion_rate"](pFF=0.5, invader=0) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "lam", "r", "shares", "start", "totals"),
     [

@@ -58,6 +58,7 @@ def test_the_power_response_is_stable_when_p_e_is_below_p_d(a, d):
     assert modulus < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("competition", "p_d", "threshold", "totals", "radii", "top"),
     [
