@@ -107,13 +107,12 @@ def main() -> None:
         # Newton's method is charged for four turns of a 64-cycle. XLA reads the condition of a loop
         # on the host in every iteration.
         steps = [256 if name == "solve" else visit.steps for visit in mine]
-        iterations = sum(
-            g * math.ceil(n / tuning.block) for g, n in zip(groups, steps, strict=True)
-        )
+        block = 1 if name in ("solve", "label") else tuning.block
+        iterations = sum(g * math.ceil(n / block) for g, n in zip(groups, steps, strict=True))
         launches = iterations * each + sum(groups) * text.count(" fusion(")
         waits = iterations + sum(groups) + 2 * len(mine)
         seconds += launches * LAUNCH + waits * SYNCHRONISATION + iterations * moved / BANDWIDTH
-        rows.append((name, each / tuning.block, launches, waits))
+        rows.append((name, each / block, launches, waits))
     table(
         ["two_age, a tile of a million cells", "launches a step", "launches", "synchronisations"],
         rows,

@@ -169,7 +169,9 @@ class Look(CellStage):
     def __call__(self, shared: Shared, state: CellState) -> Changes:
         seen, flags, settings = self.evidence(shared, state), state.flags, shared.settings
         system, early = seen.system, settings.early
-        recurrence = find_recurrence(system, state.orbit, seen.extent, settings.longest, early)
+        recurrence = find_recurrence(
+            system, state.orbit, seen.extent, settings.longest, early, shared.block
+        )
         failed = regimes.has_failed(seen)
         allowed = jnp.where(failed, 0, cycles.lags_to_try(seen, recurrence, early | settings.again))
         lag = cycles.candidate(system, recurrence, jnp.zeros((), int), allowed)[0]

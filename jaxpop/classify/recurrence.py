@@ -29,7 +29,7 @@ def vanishing(system: System, orbit: Orbit, extent: Extent) -> Array:
 
 
 def find_recurrence(
-    system: System, orbit: Orbit, extent: Extent, longest: Array, early: Array
+    system: System, orbit: Orbit, extent: Extent, longest: Array, early: Array, block: int
 ) -> Recurrence:
     """Over lags of up to `longest` seasons. An `early` look takes the first that is close."""
     stride = season(system)
@@ -52,7 +52,8 @@ def find_recurrence(
         return y, jnp.where(closer, distance, closest), jnp.where(closer, lag, best), rough
 
     none = jnp.zeros((), int)
-    _, *returns = repeat(longest, look, (x, jnp.full((), jnp.inf, x.dtype), none, none))
+    start = x, jnp.full((), jnp.inf, x.dtype), none, none
+    _, *returns = repeat(longest, look, start, block if stride == 1 else 1)
     return Recurrence(x, t, scale, spread, *returns)
 
 

@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
         def weight(offset: float) -> Array:
             # A weighted Birkhoff average (Das, Saiki, Sander and Yorke 2017): on a smooth invariant
             # circle, the error under this bump falls as the sixth power of the length.
-            place = (count.astype(x.dtype) + offset) / length.astype(x.dtype)
+            place = (count.astype(x.dtype) + offset) * (1 / length.astype(x.dtype))
             return jnp.where(self.tapered, 2772 * jnp.maximum(place * (1 - place), 0) ** 5, 1)
 
         return Step(system, x, t, count, length, weight(0.5), weight(-0.5))

@@ -73,7 +73,6 @@ def leslie_gower() -> Model:
         closed_forms={
             "invasion_rate": lambda b1, b2, c21: np.log(b2 / (1 + c21 * np.maximum(b1 - 1, 0)))
         },
-        settings={"measures": ["default", "persists"]},
     )
 
 

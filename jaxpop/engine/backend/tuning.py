@@ -63,7 +63,7 @@ def tune(device: Device, work: Workload, widest: int) -> Tuning:
         # Each iteration launches kernels, so it should cover many steps. A kernel needs some 2^15
         # threads to fill the device, and any more width only adds to the part-filled group.
         if size <= 5 or (size * vectors**2 <= 256 and size <= 64):
-            block = _power_of_two(512 / entries, 1, 16) if work.busiest else 1
+            block = _power_of_two(512 / entries, 1, 16)
             return Tuning(device.platform, min(2**15, widest), "split", block)
         width = _power_of_two(2**22 / entries, 32, 2**15)
         return Tuning(device.platform, min(width, widest), "whole")
