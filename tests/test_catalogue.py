@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.stats import circmean
 
 import jaxpop as jp
 from jaxpop.atlas.grid import Grid
@@ -37,7 +38,10 @@ def test_an_entry_sweeps_from_the_command_line(name, command):
     orbit = jp.simulate(model, 5, params={key: values[0] for key, values in over.items()})
     infeasible = bool(model.nonnegative and (orbit < 0).any())  # as in Li's model
     assert (corner.regime == jp.Regime.INFEASIBLE) == infeasible
-    assert_allclose(corner["mean"], np.nan if infeasible else orbit[:5].mean("time"), rtol=1e-9)
+    mean = orbit[:5].mean("time")
+    for state, length in model.angles.items():
+        mean.loc[state] = circmean(orbit[:5].sel(state=state).values, high=length)
+    assert_allclose(corner["mean"], np.nan if infeasible else mean, rtol=1e-9)
 
 
 def test_structure_is_set_on_the_command_line(command):

@@ -56,12 +56,13 @@ def test_a_users_measure_sees_every_step():
 
 
 def test_circles_stop_early_with_the_values_of_a_long_run():
-    over = {"r": np.linspace(12, 20, 64)}
-    early = jp.sweep(jp.models.two_age(), over, measures=COUNTED)
+    over = {"r": np.linspace(2, 60, 12), "v": np.linspace(0.01, 0.6, 12)}
+    early = jp.sweep(jp.models.two_age(), over, measures=COUNTED).stack(cell=list(over))
     long = jp.sweep(jp.models.two_age(), over, steps=400_000, early_exit=False)
-    stopped = (early.regime == jp.Regime.QUASIPERIODIC) & (early.steps_run < 4000)
-    assert stopped.mean() > 0.6
-    early, long = early.sel(r=stopped), long.sel(r=stopped)
+    circles = early.regime == jp.Regime.QUASIPERIODIC
+    stopped = (circles & (early.steps_run < 4000)).values
+    assert stopped.sum() > 0.6 * circles.sum() > 20
+    early, long = early.isel(cell=stopped), long.stack(cell=list(over)).isel(cell=stopped)
     width = long.maximum - long.minimum
     assert (long.regime == jp.Regime.QUASIPERIODIC).all() and (early.kaplan_yorke == 1).all()
     assert (abs(early.lyapunov - long.lyapunov) < 2 * early.lyapunov_error).all()

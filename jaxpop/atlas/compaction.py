@@ -267,7 +267,7 @@ class Pool:
         runner, columns = self.runner, self.runner.columns
         rows = np.zeros((-(-self.count // self._rows) * self._rows, columns.size), columns.word)
         zeros = np.zeros(self.count)
-        for name, tree in {"cell": cells, "orbit": Orbit(cells.x0, *[zeros] * 4)}.items():  # type: ignore[call-arg]
+        for name, tree in {"cell": cells, "orbit": Orbit(cells.x0, *[zeros] * 4)}.items():  # type: ignore[call-arg, arg-type]
             rows[:, columns.span[name]] = columns.packing[name].to_rows(tree, len(rows))
         with precision(runner.problem.dtype):
             if len(rows) == self.capacity:

@@ -135,7 +135,8 @@ def is_heteroclinic(seen: Evidence) -> Array:
     dips = jnp.log(lows / highs.max(0))
     deepening = (dips[1] < tol.DEEPENING * dips[0]) & (lows[1] < tol.ABSENT * highs.max(0))
     faint = (seen.orbit.x < tol.ABSENT * seen.orbit.peak) & (seen.cell.x0 > 0) & ~seen.gone
-    lost = faint & (faint & (seen.orbit.x == 0)).any() & ((seen.growth[0] > 0) | seen.cycle.stuck)
+    underflowed = (faint & (seen.orbit.x == 0)).any() & (seen.growth[0] > 0)
+    lost = faint & (underflowed | seen.cycle.stuck)
     rises = deepening & ~dying_out(seen.system, seen.extent)
     several = ((deepening | lost).sum() >= 2) & (rises | lost).any()
     return (several & (seen.orbit.lowest >= 0)) | _takes_turns(seen)
