@@ -51,7 +51,7 @@ def is_circle(
     # One direction is neutral and all others contract; a torus or a slow spiral has two.
     if len(exponents) == 1 < len(recurrence.x):
         return jnp.array(False)
-    flat = (jnp.abs(exponents[0]) * steps <= tol.SAME_AVERAGE) & jnp.isfinite(seen.errors).all()
+    flat = jnp.abs(exponents[0]) * steps <= tol.SAME_AVERAGE
     flat &= (exponents[1:2] * steps < -tol.CERTAIN_GROWTH).all()
     gaps = jnp.abs(seen.system.difference(now["mean"], before["mean"]))
     return flat & (gaps * steps <= tol.SAME_AVERAGE * _width(now, recurrence, steps)).all()
@@ -66,6 +66,7 @@ def has_converged(
 ) -> Array:
     """Whether a circle's other values are as good as those of the `steps` asked for."""
     agree = (_gaps(now["lyapunov"], before["lyapunov"])[1:] * steps <= tol.SAME_EXPONENT).all()
+    agree &= jnp.isfinite(now["lyapunov"].errors).all()
     moves = jnp.abs(now["range"] - before["range"])
     agree &= (moves * steps <= tol.SAME_EXTREME * _width(now, recurrence, steps)).all()
     for measure in own:  # an extreme has no range to be judged by, so it gets the stricter test

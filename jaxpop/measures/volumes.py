@@ -29,6 +29,7 @@ class Volumes(NamedTuple):
     elements: list[Array]  # one k-volume for each k = 1 .. count, in Plücker coordinates
     growth: list[Array]  # weighted log growth of each since the last reading, over `_unit`
     units: list[Array]  # the natural size of each coordinate
+    signs: list[Array]  # of det J so far: 1 if positive, 2 if negative, 3 if both; or empty
 
 
 @functools.cache
@@ -115,10 +116,13 @@ class ExteriorPowers:
 
     def start(self, step: Step) -> Volumes:
         units = self._units(relative_sizes(step))
-        return Volumes(self._generic(units), [jnp.zeros((), step.x.dtype)] * self.count, units)
+        zero, unseen = jnp.zeros((), step.x.dtype), jnp.zeros((), f"i{step.x.dtype.itemsize}")
+        signs = [unseen] if self.count == len(step.x) > 1 else []
+        return Volumes(self._generic(units), [zero] * self.count, units, signs)
 
     def advance(self, state: Volumes, step: Step) -> Volumes:
         system, elements = step._system, [halved(element)[0] for element in state.elements]
+        signs = state.signs
         if self.count == 1:
             images = [system.push(step.x, step.t, elements[0][None])[0]]
         else:
@@ -126,12 +130,13 @@ class ExteriorPowers:
             with structural_zeros():
                 powers = _exterior_powers(jacobian, self.count)
                 images = [power @ v for power, v in zip(powers, elements, strict=True)]
+            signs = [seen | jnp.where(powers[-1][0, 0] < 0, 2, 1) for seen in signs]
         growth, change = [], step._last_weight - step.weight
         for total, element in zip(state.growth, state.elements, strict=True):
             whole, rough = _rough_log(element)
             with structural_zeros():
                 growth.append(total + step.weight * whole + change * rough)
-        return Volumes(images, growth, state.units)
+        return Volumes(images, growth, state.units, signs)
 
     def read(self, state: Volumes, step: Step) -> tuple[Volumes, Array]:
         """Log growth of each direction since the last reading."""
@@ -148,7 +153,8 @@ class ExteriorPowers:
             jnp.where(jnp.isfinite(v).all() & (v != 0).any(), halved(v)[0] + trace * seed, seed)
             for v, seed in zip(state.elements, self._generic(state.units), strict=True)
         ]
-        return self.read(state._replace(elements=elements), step)[0]
+        signs = [jnp.zeros_like(seen) for seen in state.signs]
+        return self.read(state._replace(elements=elements, signs=signs), step)[0]
 
     def settle(self, state: Volumes, step: Step, exponents: Array) -> tuple[Array, Array]:
         """The exponents with directions lost in rounding put right, and the doubt in each."""
@@ -166,6 +172,9 @@ class ExteriorPowers:
         exponents = jnp.where(lost, -jnp.inf, exponents)
         # Unless the Jacobian is seen to be singular, -inf may come from one step's rounding.
         doubtful = jnp.where(exponents == -jnp.inf, ~singular, seen.cancels & (index == size - 1))
+        # Where det J changes sign its log is singular, and tapered weights gain no accuracy.
+        for signs in state.signs:
+            doubtful |= (signs == 3) & (step.weight == 0) & (index == size - 1) & ~lost
         return exponents, jnp.where(doubtful, jnp.inf, 0)
 
 
