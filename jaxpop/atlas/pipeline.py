@@ -143,7 +143,7 @@ class Pipeline:
         run, look = self._run_settings(Schedule.of(0, 1), False), self._look_settings(1)
         wanted = {"solve": look, "run": run, "look": look, "label": look, "settle": run}
         unused = [] if self.examined else ["solve", "look"]
-        unused += [] if self.transient > _WARM_UP else ["settle"]
+        unused += [] if self.transient else ["settle"]
         self._backend, self._deeper = backend, None
         self.runner.prepare(
             (self.stages[name], settings) for name, settings in wanted.items() if name not in unused
