@@ -102,14 +102,19 @@ class Pipeline:
 
     def describe(self) -> dict[str, Any]:
         names = ("transient", "steps", "early_exit", "max_steps")
-        lags = {"max_period": self.max_period or MAX_PERIOD, "long_period": self.long_period}
+        lags = {"max_period": self.short_period, "long_period": self.long_period}
         return {name: getattr(self, name) for name in names} | self.selection.describe() | lags
+
+    @property
+    def short_period(self) -> int:
+        """The longest lag that every cell is searched for, in seasons."""
+        return self.max_period or MAX_PERIOD
 
     @property
     def long_period(self) -> int:
         """The longest lag that any cell is searched for, in seasons."""
         if self.max_period or self.problem.model._takes_key:
-            return self.max_period or MAX_PERIOD
+            return self.short_period
         # A longer cycle could not be told from the run.
         return max(min(LONG_PERIOD, (self.transient + self.steps) // (4 * self.season)), MAX_PERIOD)
 
@@ -224,7 +229,7 @@ class Pipeline:
                 self._advance(pool, "settle", Schedule.of(begin, steps, 4), plain)
                 self._advance(pool, "run", tapered, watched)
             if steps >= max(_SHORTEST_WINDOW, 4 * self.season):
-                longest = min(self.max_period or MAX_PERIOD, steps // (2 * self.season))
+                longest = min(self.short_period, steps // (2 * self.season))
                 self._look(
                     pool, self._look_settings(longest, early=True, measured=is_warm_up), live
                 )
@@ -234,8 +239,8 @@ class Pipeline:
     def _measured_run(self, pool: Pool, cells: Queue, begin: int, steps: int) -> None:
         self._advance(pool, "run", Schedule.of(begin, steps), cells, warm=begin > 0)
         if self.examined and cells.cells:
-            self._look(pool, self._look_settings(self.max_period or MAX_PERIOD), cells)
-            if self.long_period > (self.max_period or MAX_PERIOD):
+            self._look(pool, self._look_settings(self.short_period), cells)
+            if self.long_period > self.short_period:
                 contracting = pool.sort(cells, _flagged(Flag.CONTRACTING)).left
                 self._look(pool, self._look_settings(self.long_period, again=True), contracting)
 
