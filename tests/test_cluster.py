@@ -36,6 +36,8 @@ def s3():
         patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
         for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
             patch.setenv(name, "testing")
+        # A cached client would still point at the server of this fixture's last use.
+        fsspec.get_filesystem_class("s3").clear_instance_cache()
         fsspec.filesystem("s3").mkdir("atlases")
         yield "s3://atlases"
     server.stop()
