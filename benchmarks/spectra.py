@@ -1,43 +1,52 @@
-"""Full spectra of lpa and a 5-class Leslie model, beside Numba loops; every step is run."""
+"""Full spectra of a Leslie model beside C that orthonormalises at each step; every step is run."""
 
 import functools
+import tempfile
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxpop as jp
-from benchmarks import by_hand
-from benchmarks.timing import race, table
+from benchmarks.speed import c_program
+from benchmarks.timing import race, spread, table
 
-RUN = dict(transient=512, steps=2048)
-CELLS = 8192
+OVER = {"s": np.linspace(0.3, 0.95, 64), "r": np.geomspace(10, 100, 64)}
+RUN: dict[str, Any] = dict(transient=512, steps=2048, measures=["lyapunov"], early_exit=False)
+
+
+def leslie(classes: int) -> jp.Model:
+    def step(x: Any, r: Any = 10.0, s: Any = 0.5) -> Any:
+        return jnp.concatenate([(r * x[1:].sum() * jnp.exp(-x.sum()))[None], s * x[:-1]])
+
+    return jp.model(step, x0=np.full(classes, 0.1))
+
+
+def dense(stages: int) -> jp.Model:
+    """The same, with a tenth of the survivors scattered over all the stages."""
+    scatter = np.random.default_rng(0).dirichlet(np.ones(stages), stages).T
+    moves = 0.9 * np.eye(stages, k=-1) + 0.1 * scatter
+
+    def step(x: Any, r: Any = 10.0, s: Any = 0.5) -> Any:
+        return (s * (moves @ x)).at[0].add(r * x[1:].sum() * jnp.exp(-x.sum()))
+
+    return jp.model(step, x0=np.full(stages, 0.1))
 
 
 def main() -> None:
-    f, p = np.linspace(0, 4, 5), np.full(4, 0.8)
-    lpa, leslie = jp.models.lpa(), jp.models.from_leslie(f, p)
-    cases = [
-        (lpa, "c_pa", np.linspace(0, 0.3, CELLS), by_hand.lpa_spectrum),
-        (
-            leslie,
-            "fecundity_scale",
-            np.linspace(1, 10, CELLS),
-            functools.partial(by_hand.leslie_spectrum, f, p),
-        ),
-    ]
     rows = []
-    for model, name, values, loop in cases:
-        ours, theirs = race(
-            {
-                "jaxpop": functools.partial(
-                    jp.sweep, model, {name: values}, measures=["lyapunov"], early_exit=False, **RUN
-                ),
-                "Numba": functools.partial(loop, values, np.array(model.x0), *RUN.values()),
+    for classes in (6, 8, 15, 24):
+        with tempfile.TemporaryDirectory() as folder:
+            runs = {
+                "C": c_program(folder, "leslie", f"-DCLASSES={classes}"),
+                "jaxpop": functools.partial(jp.sweep, leslie(classes), OVER, **RUN),
             }
-        ).values()
-        gap = np.median(
-            np.abs(ours.result.lyapunov.values - np.sort(theirs.result)[:, ::-1]).max(1)
-        )
-        assert gap < 0.01, f"{model.name} disagrees by {gap}"
-        rates = [CELLS * sum(RUN.values()) / timing.median / 1e6 for timing in (ours, theirs)]
-        rows.append((model.name, *rates, rates[0] / rates[1], ours.compilation))
-    table(["model", "jaxpop, million steps/s", "Numba", "ratio", "compile, s"], rows)
+            if classes == 8:
+                runs["dense"] = functools.partial(jp.sweep, dense(8), OVER, **RUN)
+            theirs, ours, *others = race(runs).values()
+        ends = ours.result.lyapunov.mean(list(OVER))[[0, -1]]
+        np.testing.assert_allclose(ends, theirs.result, atol=2e-3)
+        rows.append((classes, ours.median, spread(theirs.rounds / ours.rounds), ours.compilation))
+        for other in others:
+            print(f"A dense 8-stage model takes {spread(other.rounds / ours.rounds)} times as long.")
+    table(["classes", "seconds", "times as fast as C", "compile, s"], rows)

@@ -22,13 +22,13 @@ def two_age(x: Any, r: Any = 20.0, v: Any = 0.1, b: Any = 0.2) -> Any:
     return jnp.stack([r * old * jnp.exp(-b * young - old), young + v * old])
 
 
-def c_program(folder: str) -> Callable[..., list[float]]:
-    """Build two_age.c. The function runs it: seconds, million steps a second, mean exponents."""
+def c_program(folder: str, name: str = "two_age", *options: str) -> Callable[..., list[float]]:
+    """Build a C file of this folder. The function runs it, and gives the numbers it prints."""
     flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
     cpu = Path("/proc/cpuinfo")
     flags += ["-mavx512f"] if cpu.exists() and "avx512f" in cpu.read_text() else []
-    source, program = Path(__file__).with_name("two_age.c"), f"{folder}/two_age"
-    subprocess.run(["gcc", *flags, source, "-o", program, "-lm"], check=True)
+    source, program = Path(__file__).with_name(f"{name}.c"), f"{folder}/{name}"
+    subprocess.run(["gcc", *flags, *options, source, "-o", program, "-lm"], check=True)
     return lambda **how: [float(word) for word in subprocess.check_output([program], **how).split()]
 
 

@@ -38,7 +38,7 @@ REMEDIES = {
     Reason.SLOW_APPROACH: "the orbit is still moving, as next to a bifurcation; raise transient",
     Reason.UNSTABLE_POINT: "the orbit sits exactly on an unstable point or cycle; change x0",
     Reason.UNDERFLOW: "the population fell below the smallest number that the dtype holds; "
-    "write the step for the logs of the state",
+    "write the step for the logs of the state, with logarithmic=True",
     Reason.WEAK_EXPONENT: "an exponent is too near zero to tell its sign; raise steps",
     Reason.SHORT_RUN: "too few steps were measured; raise steps",
     Reason.NO_DERIVATIVE: "the step's derivative is not finite on the orbit; "

@@ -70,4 +70,4 @@ class Recorder:
                 orbits[:, first : first + count] = pool.fetch("results")[:, :count]
             return {"orbits": orbits}
 
-        return self.runner.run(cells, script)["orbits"]
+        return self.problem.model._natural(self.runner.run(cells, script)["orbits"])

@@ -296,7 +296,7 @@ class Label(CellStage):
             results |= dict(zip(("lyapunov", "lyapunov_error"), spectrum, strict=True))
         if "mean" in values:
             numbers = (
-                jnp.where(failed, jnp.nan, part) for part in (values["mean"], *values["range"])
+                jnp.where(failed, jnp.nan, self.problem.model._natural(part)) for part in (values["mean"], *values["range"])
             )
             results |= dict(zip(("mean", "minimum", "maximum"), numbers, strict=True))
         for measure in self.measures:

@@ -19,6 +19,7 @@ from jaxpop.atlas.schema import Schema, Variable
 from jaxpop.atlas.sweeping import sweep_variables
 from jaxpop.checks import unknown
 from jaxpop.definition import Model
+from jaxpop.definition.logarithms import LOG_OF_ZERO
 from jaxpop.definition.targets import require_model
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.measures.invader import invader, with_zeros
@@ -104,7 +105,9 @@ def _resident(model: Model, rare: np.ndarray, x0: np.ndarray) -> Model:
     """With no resident at all, one state that stays at zero stands for it."""
 
     def step(x: Array, **params: Any) -> Array:
-        following = model(with_zeros(x, rare), **params)[np.flatnonzero(~rare)]
+        whole = with_zeros(x, rare)
+        whole = jnp.where(rare, LOG_OF_ZERO, whole) if model.logarithmic else whole
+        following = model._flat_step(whole, params)[np.flatnonzero(~rare)]
         return jnp.zeros_like(x) if rare.all() else following
 
     state = tuple(name for name, is_rare in zip(model.state, rare, strict=True) if not is_rare)
@@ -116,6 +119,7 @@ def _resident(model: Model, rare: np.ndarray, x0: np.ndarray) -> Model:
         angles={name: length for name, length in model.angles.items() if name in state},
         _structure=None,
         _about=None,
+        logarithmic=model.logarithmic and not rare.all(),
     )
 
 

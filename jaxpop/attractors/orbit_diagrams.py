@@ -113,6 +113,7 @@ def observer(problem: Problem, observe: Any) -> tuple[Callable[[Array], Array], 
         raise unknown("state", observe, names, problem.model.name)
 
     def function(x: Array) -> Array:
+        x = problem.model._natural(x)
         value = jnp.asarray(
             observe(problem.model._as_written(x)) if callable(observe) else x[names.index(observe)],
             x.dtype,

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.checks import finite_array, unknown, whole_number
+from jaxpop.definition import logarithms
 from jaxpop.definition.interval import Interval
 from jaxpop.definition.structure import SPLIT_COMPLEX, Structure, flat_start
 
@@ -44,6 +45,7 @@ class Model:
         nonnegative: whether a negative entry makes an orbit infeasible.
         forcing_period: the period of the step's dependence on `t`, if it is declared.
         angles: the length of the circle on which each angular state lives.
+        logarithmic: whether the step is written for the logs of the state.
     """
 
     _step: Callable[..., Any]
@@ -61,6 +63,7 @@ class Model:
     _read_entries: Mapping[str, np.ndarray] = field(default_factory=dict)
     _structure: Structure | None = None
     angles: Mapping[str, float] = field(default_factory=dict)
+    logarithmic: bool = False
 
     @property
     def closed_forms(self) -> dict[str, Callable[..., Any]]:
@@ -112,6 +115,23 @@ class Model:
         x = jnp.asarray(x)
         if not jnp.issubdtype(x.dtype, jnp.inexact):
             x = x.astype(float)
+        return self._natural(self._advance(self._held(x), params))
+
+    def _held(self, x: Any) -> Any:
+        """A state as the engine holds it."""
+        return logarithms.held(x) if self.logarithmic else x
+
+    def _natural(self, x: Any) -> Any:
+        return logarithms.natural(x) if self.logarithmic else x
+
+    def _advance(self, x: jax.Array, params: Mapping[str, Any]) -> jax.Array:
+        """The next state, as the engine holds it."""
+        if self.logarithmic:
+            return logarithms.advance(lambda logs: self._flat_step(logs, params), x)
+        return self._flat_step(x, params)
+
+    def _flat_step(self, x: jax.Array, params: Mapping[str, Any]) -> jax.Array:
+        structure = self._structure
         for name in params.keys() - self.params.keys():
             if not (name == "t" and self._takes_time or name == "key" and self._takes_key):
                 raise unknown("parameter", name, self.params, self.name)
@@ -190,6 +210,7 @@ def model(  # type: ignore[misc]
     ranges: Mapping[str, Any] | None = None,
     forcing_period: int | None = None,
     angles: Mapping[str, float] | None = None,
+    logarithmic: bool | None = None,
 ) -> Any:
     """Make a model of a step function, as a decorator or a call.
 
@@ -198,6 +219,7 @@ def model(  # type: ignore[misc]
     receives the step index, and a keyword `key` a PRNG key that differs for each cell and step.
 
     Args:
+        step: the function, or a model to copy with other options.
         x0: the default start: a number, an array of any shape, or a dict of those.
         state: a name for each entry of the flattened state. By default they are like `x`, `x[1]`,
             `x[0,1]`, or for a dict `H` and `N[2]`.
@@ -208,6 +230,11 @@ def model(  # type: ignore[misc]
         forcing_period: declares that the step repeats with this period in `t`, so that analyses
             of autonomous models can use its period map.
         angles: the states that live on a circle, with its length, as `{"theta": 2 * np.pi}`.
+        logarithmic: the step takes and returns the natural logs of the state, so that a crash cannot
+            underflow. `x0` and all results stay in natural units.
+
+    Returns:
+        A `Model`, which every analysis takes first.
 
     Example:
         >>> import jaxpop as jp
@@ -221,6 +248,7 @@ def model(  # type: ignore[misc]
         raise ValueError("A model needs a start; write jp.model(x0=(1.0, 1.0)), with your values.")
     if step is None:
         options = dict(state=state, nonnegative=nonnegative, name=name, params=params)
+        options["logarithmic"] = logarithmic
         return lambda step: model(
             step, x0=x0, ranges=ranges, forcing_period=forcing_period, angles=angles, **options
         )
@@ -230,6 +258,7 @@ def model(  # type: ignore[misc]
         structure = step._structure
         params, ranges = {**step.params, **(params or {})}, {**step.ranges, **(ranges or {})}
         forcing_period = forcing_period or step.forcing_period
+        logarithmic = step.logarithmic if logarithmic is None else logarithmic
         if angles is None and state is not None and len(state) == len(step.state):
             angles = {
                 new: step.angles[old]
@@ -246,6 +275,10 @@ def model(  # type: ignore[misc]
     start = flat_start(structure, x0)
     if start.ndim != 1 or not start.size:
         raise ValueError(f"x0 has shape {start.shape}; give a flat sequence with an entry or more.")
+    if logarithmic and angles:
+        raise ValueError("An angle has no log; leave out either angles or logarithmic.")
+    if logarithmic and (start < 0).any():
+        raise ValueError("x0 is in natural units, even if the step is in logs; give exp(x0).")
     start.flags.writeable = False
     defaults, keywords = _parameters(step, name, dict(params or {}))
     names = _state_names(structure.names if structure and state is None else state, len(start))
@@ -260,13 +293,14 @@ def model(  # type: ignore[misc]
         names,
         MappingProxyType(defaults),
         MappingProxyType(intervals),
-        bool(nonnegative),
+        bool(nonnegative or logarithmic),
         "t" in keywords,
         "key" in keywords,
         None if forcing_period is None else whole_number("forcing_period", forcing_period, 1),
         _read_entries=read_entries,
         _structure=structure,
         angles=MappingProxyType(_angles(angles, names, name)),
+        logarithmic=bool(logarithmic),
     )
 
 

@@ -51,11 +51,13 @@ class Dynamics:
         if self.model._takes_key:
             key = jax.random.wrap_key_data(inputs.noise[:2], impl="threefry2x32")
             extras["key"] = functools.reduce(jax.random.fold_in, (*inputs.noise[2:], t), key)
-        return self.model(x, **{**self.params, **inputs.params}, **extras)
+        return self.model._advance(x, {**self.params, **inputs.params, **extras})
 
     @functools.cached_property
     def zero_is_undefined(self) -> bool:
         """Found when first needed, since it takes a device."""
+        if self.model.logarithmic:
+            return False
         if not (self.model.nonnegative and self.step.primitives & {"div", "pow", "log"}):
             return False
         inputs, x0, t = self.example
@@ -157,6 +159,7 @@ class Dynamics:
             self.step,
             names,
             traits,
+            model.logarithmic,
             self.zero_is_undefined,
             self.is_steep_at_zero,
             self.circumferences.tobytes(),

@@ -5,8 +5,6 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from jax import Array
-
 from jaxpop.definition import Model
 from jaxpop.definition.targets import require_model
 from jaxpop.engine.iterate import repeat
@@ -28,8 +26,10 @@ def autonomous(model: Model) -> Model:
             "it is periodic, declare forcing_period in jp.model to analyse its period map."
         )
 
-    def step(x: Array, **params: Any) -> Array:
-        block = period if period <= 12 else 1
-        return repeat(period, lambda t, x: model(x, t=t, **params), x, block)
+    def step(x: Any, **params: Any) -> Any:
+        block, structure = period if period <= 12 else 1, model._structure
+        x = structure.flatten(x, "The state") if structure else x
+        x = repeat(period, lambda t, x: model._flat_step(x, {**params, "t": t}), x, block)
+        return model._as_written(x)
 
     return dataclasses.replace(model, _step=step, _takes_time=False, _about=None)

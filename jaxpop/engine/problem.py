@@ -57,7 +57,7 @@ class Problem:
             for name, value in self.params.items()
             if name in moving or _is_real_array(value)
         }
-        self.fixed = Fixed(arrays, self._cast("x0", self.x0), _two_words(self.seed))
+        self.fixed = Fixed(arrays, model._held(self._cast("x0", self.x0)), _two_words(self.seed))
         self._trace()
         if self.dtype == np.float64:
             given = [*model.params.values(), *(params or {}).values(), x0]
@@ -129,13 +129,19 @@ class Problem:
         general = self.for_any_axes()
         wanted = [*general.targets, *(Target(None, (i,)) for i in range(self.size))]
         positions = [self.targets.index(one) if one in self.targets else -1 for one in wanted]
-        return np.array(positions, np.int32), np.r_[general.current, self.x0].astype(self.dtype)
+        return np.array(positions, np.int32), np.r_[general.current, self.fixed.x0].astype(self.dtype)
+
+    def held(self, position: int, values: np.ndarray) -> np.ndarray:
+        """Values of the varied name at this position, as a cell holds them."""
+        values = values.astype(self.dtype)
+        return self.model._held(values) if self.targets[position].parameter is None else values
 
     def cells(self, values: Any = ((),), stream: Any = None) -> Cell:
         """Cells for the kernels, from a row of the varied names' values for each."""
         positions, fixed = self.sources()
         columns = np.tile(fixed, (len(values), 1))
-        columns[:, positions >= 0] = np.asarray(values)[:, positions[positions >= 0]]
+        for column in np.flatnonzero(positions >= 0):
+            columns[:, column] = self.held(positions[column], np.asarray(values)[:, positions[column]])
         stream = np.zeros((len(values), 2), np.uint32) if stream is None else stream
         return Cell(columns[:, : -self.size], stream, columns[:, -self.size :])
 
@@ -181,6 +187,7 @@ class Problem:
             "fingerprint": self.fingerprint,
             "nonnegative": self.model.nonnegative,
             **({"angles": dict(self.model.angles)} if self.model.angles else {}),
+            **({"logarithmic": True} if self.model.logarithmic else {}),
             "state": list(self.model.state),
             "params": {k: _as_json(v) for k, v in self.params.items() if k not in moving},
             "x0": self.x0.tolist(),

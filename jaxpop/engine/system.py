@@ -85,7 +85,7 @@ class Step:
     length: Any = None
     weight: Any = 1
     _last_weight: Any = 1
-    _block: Any = 1  # the length of the block of steps that ends with this one, or 0
+    _held: Any = None  # the engine's own form of `x`, where that differs
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -105,8 +105,9 @@ class Step:
     @cached_property
     def jacobian(self) -> Array:
         """The derivative of `next` with respect to `x`."""
-        return self._system.jacobian(self.x, self.t, exact=True)
+        return self.push(jnp.eye(len(self.x), dtype=self.x.dtype)).T
 
     def push(self, vectors: Array) -> Array:
         """The Jacobian applied to each row of `vectors`, without forming it."""
-        return self._system.push(self.x, self.t, vectors, exact=True)
+        x = self.x if self._held is None else self._held
+        return self._system.push(x, self.t, vectors, exact=True)

@@ -11,6 +11,7 @@ and the determinant tells a singular Jacobian from a very flat one.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,21 +20,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.engine.backend.interface import rarely_run
+from jaxpop.engine.backend.tuning import LONGEST_SUM
 from jaxpop.engine.iterate import choose, follow, repeat
-from jaxpop.engine.solve.linalg import generic_vectors, log_abs_determinant, rounding, triangularise
+from jaxpop.engine.solve.linalg import generic_vectors, log_abs_determinant, mantissas, rounding, triangularise
 from jaxpop.engine.system import Step
 
-LONGEST_BLOCK = 32  # steps between eliminations
+LONGEST_BLOCK = 16  # steps between eliminations; with more, cells mostly wait for their neighbours
 # As powers of the rounding level: the share of a vector that elimination must leave of it.
-_ENOUGH_LEFT = 0.4  # 5e-7, so that its growth is good to nine digits
-_PLENTY_LEFT = 0.17  # 2e-3, so that twice the steps should still leave enough
+_ENOUGH_LEFT = 0.5  # 1e-8, so that its growth is good to eight digits
+_PLENTY_LEFT = 0.22  # 4e-4, so that twice the steps should still leave enough
+_SHORT_STEP = 60  # operations; four such steps are written out, which saves copying the frame
 
 
 class Frame(NamedTuple):
     vectors: Array  # rows
-    x: Array  # where they are; the orbit runs ahead to the end of each block
     interval: Array  # steps between eliminations
-    growth: Array  # log growth of each row since the last reading
+    growth: Array  # of each row since the last reading; logs are slow, so it is kept as a product
+    doublings: Array  # divided out of it
     losses: Array  # steps in which each row fell to the rounding level
     missed: Array  # log |det J| less the rows' growth, summed over such steps
 
@@ -45,49 +48,51 @@ class TriangularFrame:
     def start(self, step: Step) -> Frame:
         vectors = jnp.asarray(generic_vectors(self.count, len(step.x), step.x.dtype))
         zeros = jnp.zeros(self.count, step.x.dtype)
-        return Frame(vectors, step.x, jnp.ones((), int), zeros, zeros, zeros[0])
+        return Frame(vectors, jnp.ones((), int), zeros + 1, zeros, zeros, zeros[0])
 
     def advance(self, state: Frame, step: Step) -> Frame:
-        """Catch up with the orbit, if a block ends with this step."""
+        """Through the block of steps that begins with this one."""
         system, eps = step._system, rounding(step.x)
+        block = 4 if system.dynamics.step.operations <= _SHORT_STEP and len(step.x) <= LONGEST_SUM else 1
 
         def push(vectors: Array, step: Step) -> Array:
             return system.push(step.x, step.t, vectors)
 
-        def attempt(carry: tuple[Frame, Array]) -> tuple[Frame, Array]:
-            frame, left = carry
-            steps, t = jnp.minimum(frame.interval, left), step.t + 1 - left
-            x, images = follow(system, frame.x, t, steps, push, frame.vectors)
+        def attempt(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
+            frame, start, left = carry
+            steps, t = jnp.minimum(frame.interval, left), step.t + step.length - left
+            x, images = follow(system, start, t, steps, push, frame.vectors, block)
             vectors, pivots, shares, lost = triangularise(images)
-            growth, least, missed = jnp.log(pivots), shares.min(), frame.missed
+            least, missed = shares.min(), frame.missed
             if self.count == len(x):
 
-                def correct(_: Any, missed: Array) -> Array:
-                    exact = log_abs_determinant(system.jacobian(frame.x, t))
-                    return jnp.where(exact == -jnp.inf, exact, missed + exact - growth.sum())
+                def correct(i: Array, missed: Array) -> Array:
+                    # `i` is 0. Without it this work would be moved out of the loop, and always done.
+                    exact = log_abs_determinant(system.jacobian(jnp.where(i, 0, start), t))
+                    counted = jnp.log(jnp.where(i, 1, pivots)).sum()
+                    return jnp.where(exact == -jnp.inf, exact, missed + exact - counted)
 
                 doubtful = (steps == 1) & (least <= eps**0.75) & (missed > -jnp.inf)
                 with rarely_run():
                     missed = repeat(doubtful.astype(int), correct, missed)
             # An orbit that has failed has nothing to lose.
-            sound = (least > eps**_ENOUGH_LEFT) & jnp.isfinite(growth).all() | ~jnp.isfinite(
-                frame.x
-            ).all()
+            in_range = ((pivots > 0) & (pivots < jnp.inf)).all()
+            failed = ~jnp.isfinite(start).all()
+            sound = (least > eps**_ENOUGH_LEFT) & in_range | failed
             ample = sound & ~(least <= eps**_PLENTY_LEFT) & (steps == frame.interval)
             interval = jnp.where(sound, frame.interval << ample, jnp.maximum(steps >> 1, 1))
-            moved = Frame(vectors, x, interval, frame.growth + growth, frame.losses + lost, missed)
-            frame, left = choose(sound | (steps == 1), (moved, left - steps), carry)
-            return frame._replace(interval=jnp.minimum(interval, LONGEST_BLOCK)), left
+            growth, gained = mantissas(frame.growth * pivots)
+            moved = Frame(vectors, interval, growth, frame.doublings + gained, frame.losses + lost, missed)
+            frame, x, left = choose(sound | (steps == 1), (moved, x, left - steps), carry)
+            return frame._replace(interval=jnp.minimum(interval, LONGEST_BLOCK)), x, left
 
-        def catch_up(_: Any, frame: Frame) -> Frame:
-            frame = lax.while_loop(lambda carry: carry[1] > 0, attempt, (frame, step._block))[0]
-            return frame._replace(x=step.next)
-
-        return repeat(jnp.minimum(step._block, 1), catch_up, state)
+        return lax.while_loop(lambda carry: carry[2] > 0, attempt, (state, step.x, step.length))[0]
 
     def read(self, state: Frame, step: Step) -> tuple[Frame, Array]:
         """Log growth of each direction since the last reading."""
-        return state._replace(growth=jnp.zeros_like(state.growth)), state.growth
+        zeros = jnp.zeros_like(state.growth)
+        logs = jnp.log(state.growth) + math.log(2) * state.doublings
+        return state._replace(growth=zeros + 1, doublings=zeros), logs
 
     def restart(self, state: Frame, step: Step) -> Frame:
         fresh = self.start(step)

@@ -56,3 +56,10 @@ class Measure:
     def __post_init__(self) -> None:
         if self.kind not in (None, "average", "extreme"):
             raise unknown("kind", self.kind, ("average", "extreme"))
+
+
+class Blockwise(Measure):
+    """Its `update` takes a block of `step.length` steps at once, and follows the orbit itself.
+
+    A large state is then not carried through the loop over single steps.
+    """

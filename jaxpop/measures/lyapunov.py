@@ -12,7 +12,7 @@ from jaxpop.engine.iterate import choose
 from jaxpop.engine.solve.linalg import SMALL, descending
 from jaxpop.engine.system import Step
 from jaxpop.measures.frames import TriangularFrame
-from jaxpop.measures.interface import Measure
+from jaxpop.measures.interface import Blockwise, Measure
 from jaxpop.measures.volumes import ExteriorPowers
 
 
@@ -74,6 +74,6 @@ def lyapunov(count: int, size: int) -> Measure:
         # Equal exponents come out of a finite run in either order.
         return Spectrum(*descending(exponents, exponents, errors + doubt))
 
-    return Measure(
+    return (Measure if by_minors else Blockwise)(
         "lyapunov", start, update, finish, kind="average", checkpoint=checkpoint, restart=restart
     )

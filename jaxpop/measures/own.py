@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -43,11 +43,19 @@ class _Function:
         return self.traced(_numbers(step), *state)
 
 
+def _in_natural_units(step: Step) -> Step:
+    natural = step._system.model._natural
+    shown = replace(step, x=natural(step.x), _held=step.x)
+    vars(shown)["next"] = natural(step.next)
+    return shown
+
+
 def trace_measure(measure: Measure, dynamics: Dynamics) -> OwnMeasure:
     inputs, x, t = dynamics.example
 
     def step_of(inputs: Inputs, *numbers: Any) -> Step:
-        return Step(System(dynamics, inputs), *numbers)
+        step = Step(System(dynamics, inputs), *numbers)
+        return _in_natural_units(step) if dynamics.model.logarithmic else step
 
     def trace(function: Callable[..., Any], shapes: Any, *state: Any) -> _Function:
         def conformed(numbers: Any, *state: Any) -> Any:

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.definition import logarithms
 from jaxpop.engine.iterate import choose, follow, repeat
 from jaxpop.engine.state import Orbit
 from jaxpop.engine.system import Step, System
 from jaxpop.measures.extent import EXTENT
 from jaxpop.measures.frames import LONGEST_BLOCK
-from jaxpop.measures.interface import Measure
+from jaxpop.measures.interface import Blockwise, Measure
 
 SEGMENTS = 16
+_SINKING_STEPS = 32  # or two seasons, or two lifetimes: a shorter fall may be part of a cycle
 
 Tallies = dict[str, Any]
 
@@ -71,6 +72,14 @@ def finished(measures: Sequence[Measure], tallies: Tallies, step: Step) -> dict[
     return values
 
 
+def _without_the_dying(system: System, x: Array, tallies: Tallies, steps: Array) -> Array:
+    """In logs a dying population never reaches zero, where its exponent is its rate of decline."""
+    if (extent := tallies.get(EXTENT.name)) is None:
+        return x
+    enough = steps >= max(_SINKING_STEPS, 2 * len(x), 2 * system.model._season)
+    return jnp.where(enough & logarithms.is_dying(x, extent.low, extent.high), 0, x)
+
+
 def run(
     system: System,
     orbit: Orbit,
@@ -87,26 +96,45 @@ def run(
     """
     (since, until), edges = stretch, schedule.edges
 
+    stepwise = [measure for measure in measures if not isinstance(measure, Blockwise)]
+
+    def visit(seen: tuple[Orbit, Tallies], bare: Step) -> tuple[Orbit, Tallies]:
+        orbit, tallies = seen
+        if EXTENT not in measures:
+            orbit = orbit.including(bare.x)
+        return orbit, updated(stepwise, tallies, schedule.step(system, bare.x, bare.t))
+
+    def run_steps(orbit: Orbit, tallies: Tallies, t: Array, steps: Array) -> tuple[Orbit, Tallies]:
+        ahead = {
+            m.name: m.update(tallies[m.name], Step(system, orbit.x, t, 0 * t, steps))
+            for m in measures
+            if m not in stepwise
+        }
+        seen = orbit._replace(x=None), {m.name: tallies[m.name] for m in stepwise}  # type: ignore[arg-type]
+        x, (orbit, tallies) = follow(system, orbit.x, t, steps, visit, seen, block)
+        return orbit._replace(x=x), tallies | ahead
+
     def run_segment(number: Array, carry: tuple[Orbit, Tallies]) -> tuple[Orbit, Tallies]:
         index = number + passed
         first, last = jnp.maximum(edges[index], since), jnp.minimum(edges[index + 1], until)
 
-        def visit(seen: tuple[Orbit, Tallies], bare: Step) -> tuple[Orbit, Tallies]:
-            orbit, tallies = seen
-            if EXTENT not in measures:
-                orbit = orbit.including(bare.x)
-            done = (bare.t - edges[index] & LONGEST_BLOCK - 1) + 1
-            ends = (done == LONGEST_BLOCK) | (bare.t + 1 == edges[index + 1])
-            step = replace(schedule.step(system, bare.x, bare.t), _block=jnp.where(ends, done, 0))
-            return orbit, updated(measures, tallies, step)
-
         orbit, tallies = carry
-        seen = (orbit._replace(x=None), tallies)  # type: ignore[arg-type]
-        x, (orbit, tallies) = follow(system, orbit.x, first, last - first, visit, seen, block)
+        if any(isinstance(measure, Blockwise) for measure in measures):
+            blocks = (last - first + LONGEST_BLOCK - 1) // LONGEST_BLOCK
+
+            def run_block(i: Array, carry: tuple[Orbit, Tallies]) -> tuple[Orbit, Tallies]:
+                t = first + i * LONGEST_BLOCK
+                return run_steps(*carry, t, jnp.minimum(last - t, LONGEST_BLOCK))
+
+            orbit, tallies = repeat(blocks, run_block, carry)
+        else:
+            orbit, tallies = run_steps(orbit, tallies, first, last - first)
+        x = orbit.x
         ended = checkpointed(measures, tallies, schedule.step(system, x, last))
-        return orbit._replace(x=x), choose(
-            (last == edges[index + 1]) & (last > first), ended, tallies
-        )
+        is_over = (last == edges[index + 1]) & (last > first)
+        if system.model.logarithmic:
+            x = _without_the_dying(system, x, tallies, jnp.where(is_over, last - edges[index], 0))
+        return orbit._replace(x=x), choose(is_over, ended, tallies)
 
     step = schedule.step(system, orbit.x, edges[0])
     fresh = started(measures, step)

@@ -65,7 +65,7 @@ class Selection:
         measures = [measure.traced for measure in self.own]
         if self.needs_spectrum:
             measures.append(lyapunov(self.carried, self.problem.size))
-        if with_extent or {"mean", "minimum", "maximum"} & set(self.names):
+        if with_extent or self.problem.model.logarithmic or {"mean", "minimum", "maximum"} & set(self.names):
             measures += [MEAN, EXTENT]
         return tuple(measures)
 

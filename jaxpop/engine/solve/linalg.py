@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+import itertools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +20,25 @@ def rounding(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-def halved(array: Array) -> tuple[Array, Array]:
-    """`array` divided by a power of two near its norm, and the power: exact, with no log."""
-    limits = jnp.finfo(array.dtype)
-    integer = jnp.int64 if array.dtype == jnp.float64 else jnp.int32
+def _power_of_two(sizes: Array) -> tuple[Array, Array]:
+    """The inverse of a power of two near each size, and the power: exact, with no log."""
+    limits = jnp.finfo(sizes.dtype)
+    integer = jnp.int64 if sizes.dtype == jnp.float64 else jnp.int32
     bias, shift = integer(limits.maxexp - 1), integer(limits.nmant)
-    power = lax.bitcast_convert_type(jnp.abs(array).sum(), integer) >> shift
-    inverse = lax.bitcast_convert_type((2 * bias - power) << shift, array.dtype)
-    return array * inverse, power - bias
+    power = lax.bitcast_convert_type(sizes, integer) >> shift
+    return lax.bitcast_convert_type((2 * bias - power) << shift, sizes.dtype), power - bias
+
+
+def halved(array: Array) -> tuple[Array, Array]:
+    """`array` divided by a power of two near its norm, and the power."""
+    inverse, power = _power_of_two(jnp.abs(array).sum())
+    return array * inverse, power
+
+
+def mantissas(sizes: Array) -> tuple[Array, Array]:
+    """The same for each entry by itself."""
+    inverse, power = _power_of_two(sizes)
+    return sizes * inverse, power.astype(sizes.dtype)
 
 
 def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
@@ -98,6 +111,13 @@ def descending(key: Array, *arrays: Array) -> list[Array]:
     return [jnp.where(placed, values[None, :], 0).sum(1) for values in arrays]
 
 
+class _Elimination(NamedTuple):
+    rows: Array
+    free: Array  # 1 for each entry that has not been a pivot
+    pivots: Array
+    shares: Array
+
+
 def triangularise(vectors: Array) -> tuple[Array, Array, Array, Array]:
     """Gaussian elimination on rows, with each row's largest entry as its pivot.
 
@@ -109,21 +129,35 @@ def triangularise(vectors: Array) -> tuple[Array, Array, Array, Array]:
     count, size = vectors.shape
     floor, entries = 64 * rounding(vectors), np.arange(size, dtype=vectors.dtype)
     spares = np.abs(generic_vectors(1, size, vectors.dtype)[0])
-    before, overall = jnp.abs(vectors), jnp.abs(vectors).max()
-    free, rest, found = jnp.ones(size, vectors.dtype), vectors, []
-    for j in range(count):
-        largest, original = jnp.abs(rest[0]).max(), (before[j] * free).max()
+    spares = np.stack([np.roll(spares, j) for j in range(count)])
+    overall = jnp.abs(vectors).max()
+
+    def eliminate(first: int, i: Array, done: _Elimination) -> _Elimination:
+        row, j = take(done.rows, i, 0), first + i
+        largest, original = jnp.abs(row).max(), (jnp.abs(take(vectors, j, 0)) * done.free).max()
         lost = largest <= floor * original
-        # Without the barriers, each elimination would be done again for every later row.
-        row = lax.optimization_barrier(jnp.where(lost, np.roll(spares, j) * free, rest[0]))
-        place = jnp.where(jnp.abs(row) == jnp.abs(row).max(), entries, size).min()
-        chosen = entries == place
+        # Without the barriers, a row would be worked out again for every row below it.
+        row = lax.optimization_barrier(jnp.where(lost, take(jnp.asarray(spares), j, 0) * done.free, row))
+        chosen = entries == jnp.where(jnp.abs(row) == jnp.abs(row).max(), entries, size).min()
         unit = jnp.where(chosen, 1, row * (1 / jnp.where(chosen, row, 0).sum()))
-        unit, free = lax.optimization_barrier((unit, jnp.where(chosen, 0, free)))
-        if j + 1 < count:
-            multiples = jnp.where(chosen[None], rest[1:], 0).sum(1)
-            rest = lax.optimization_barrier(rest[1:] - multiples[:, None] * unit[None])
+        unit, mask = lax.optimization_barrier((unit, chosen.astype(unit.dtype)))
+        numbers, here = jnp.arange(len(done.rows)), jnp.arange(count) == j
+        multiples = jnp.where(numbers > i, done.rows @ mask, 0)
+        rows = done.rows - lax.optimization_barrier(multiples)[:, None] * unit[None]
         pivot = jnp.where(lost, floor * jnp.where(original > 0, original, overall), largest)
-        found.append((unit, pivot, jnp.where(lost, 0, largest / original), lost))
-    units, pivots, shares, losses = map(jnp.stack, zip(*found, strict=True))
-    return units, pivots, shares, losses
+        return _Elimination(
+            jnp.where((numbers == i)[:, None], unit[None], rows),
+            done.free - mask,
+            jnp.where(here, pivot, done.pivots),
+            jnp.where(here, jnp.where(lost, 0, largest / original), done.shares),
+        )
+
+    zeros, finished = jnp.zeros(count, vectors.dtype), []
+    done = _Elimination(vectors, jnp.ones(size, vectors.dtype), zeros, zeros)
+    # Finished rows are set aside now and then, which saves work but takes longer to compile.
+    edges = np.linspace(0, count, 2 + (count > 8) + (count > 16)).astype(int).tolist()
+    for first, last in itertools.pairwise(edges):
+        done = repeat(last - first, functools.partial(eliminate, first), done)
+        finished.append(done.rows[: last - first])
+        done = done._replace(rows=done.rows[last - first :])
+    return jnp.concatenate(finished), done.pivots, done.shares, done.shares == 0
