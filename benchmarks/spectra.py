@@ -48,5 +48,7 @@ def main() -> None:
         np.testing.assert_allclose(ends, theirs.result, atol=2e-3)
         rows.append((classes, ours.median, spread(theirs.rounds / ours.rounds), ours.compilation))
         for other in others:
-            print(f"A dense 8-stage model takes {spread(other.rounds / ours.rounds)} times as long.")
+            print(
+                f"A dense 8-stage model takes {spread(other.rounds / ours.rounds)} times as long."
+            )
     table(["classes", "seconds", "times as fast as C", "compile, s"], rows)

@@ -37,6 +37,16 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     return int(value)
 
 
+def positive_number(name: str, value: Any) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
+        raise ValueError(f"{name} must be a positive number, not {_brief(value)}.")
+    return float(value)
+
+
 def finite_array(what: str, value: Any) -> np.ndarray:
     """`value` as a float64 array of its own."""
     try:

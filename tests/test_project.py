@@ -18,6 +18,7 @@ LAYERS = [
     {"explorer"},
     {"plot"},
     {"fitting"},
+    {"geometry"},
     {"bifurcation"},
     {"attractors"},
     {"atlas"},

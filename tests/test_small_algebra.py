@@ -12,7 +12,7 @@ from scipy.linalg import lu
 from scipy.optimize import linear_sum_assignment
 
 from jaxpop.engine.devices import precision
-from jaxpop.engine.solve.eigenvalues import eigenvalues
+from jaxpop.engine.solve.eigenvalues import eigenvalues, leading_eigenvalues
 from jaxpop.engine.solve.linalg import triangularise
 
 compiled = functools.cache(jax.jit)
@@ -49,3 +49,13 @@ def test_elimination_against_lapack():
     assert_allclose(pivots, np.abs(np.diag(upper)), rtol=1e-12)
     assert_allclose(units, lower.T, atol=1e-12)
     assert not np.any(lost)
+
+
+@pytest.mark.parametrize("fall", [0.3, 0.97], ids=["by a subspace", "in full"])
+def test_the_leading_eigenvalues_of_a_large_matrix(fall):
+    moduli = np.repeat(fall ** np.arange(40), 2)  # each twice, as in a symmetric lattice
+    basis = np.random.default_rng(0).normal(size=(80, 80))
+    matrix = basis * moduli @ np.linalg.inv(basis)
+    with jax.enable_x64():
+        real, imaginary = jax.jit(leading_eigenvalues, static_argnums=1)(matrix, 5)
+    np.testing.assert_allclose(np.hypot(real, imaginary)[:5], moduli[:5], rtol=1e-8)

@@ -33,7 +33,9 @@ class Axes(NamedTuple):
         total = sum(grid.shape)
         length = max(1 << (total - 1).bit_length(), _SHORTEST_TABLE)
         values = np.zeros(length, problem.dtype)
-        values[:total] = np.concatenate([[], *map(problem.held, range(len(grid.axes)), grid.axes.values())])
+        values[:total] = np.concatenate(
+            [[], *map(problem.held, range(len(grid.axes)), grid.axes.values())]
+        )
         streams = np.zeros(length if problem.model._takes_key else 0, np.uint64)
         if streams.size and total:
             streams[:total] = np.concatenate(list(grid.streams.values()))

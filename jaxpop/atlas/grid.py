@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -63,6 +63,16 @@ class Grid:
     def streams(self) -> dict[str, np.ndarray]:
         return {name: _noise_streams(name, values) for name, values in self.axes.items()}
 
+    def cells(self, problem: Problem, indices: Sequence[np.ndarray]) -> Cell:
+        """On the host, from each cell's index along each axis."""
+        count = len(indices[0]) if len(indices) else 1
+        values, stream = np.empty((count, len(indices))), np.zeros(count, np.uint64)
+        for i, (name, index) in enumerate(zip(self.names, indices, strict=True)):
+            values[:, i] = self.axes[name][index]
+            if problem.model._takes_key:
+                stream += self.streams[name][index]
+        return problem.cells(values, stream.reshape(count, 1).view(np.uint32))
+
     def describe(self) -> dict[str, str]:
         """Each axis in a few words, with a digest that tells it from any other."""
         return {
@@ -85,15 +95,8 @@ class Tile:
 
     def on_host(self, problem: Problem) -> Cell:
         """For the analyses that work on each cell there."""
-        shape = region_shape(self.region)
-        values, stream = np.empty((*shape, len(shape))), np.zeros(shape, np.uint64)
-        for i, (name, part) in enumerate(zip(self.grid.names, self.region, strict=True)):
-            along = [-1 if axis == i else 1 for axis in range(len(shape))]
-            values[..., i] = self.grid.axes[name][part].reshape(along)
-            if problem.model._takes_key:
-                stream += self.grid.streams[name][part].reshape(along)
-        streams = stream.reshape(self.size, 1).view(np.uint32)
-        return problem.cells(values.reshape(self.size, -1), streams)
+        ranges = [np.arange(part.start, part.stop) for part in self.region]
+        return self.grid.cells(problem, [i.ravel() for i in np.meshgrid(*ranges, indexing="ij")])
 
 
 def region_at(position: tuple[int, ...], tile: tuple[int, ...], shape: tuple[int, ...]) -> Region:

@@ -132,7 +132,9 @@ class Pipeline:
             "run": stages.Run(problem, measures, count),
             "look": stages.Look(problem, on_cycle, self.watches),
             "label": stages.Label(problem, measures, "persists" in selection.names),
-            "settle": stages.Settle(problem, (EXTENT,) if self.examined or problem.model.logarithmic else ()),
+            "settle": stages.Settle(
+                problem, (EXTENT,) if self.examined or problem.model.logarithmic else ()
+            ),
             "probe": stages.Probe(problem),
         }
         key: Any = (

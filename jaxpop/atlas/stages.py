@@ -18,6 +18,7 @@ from jaxpop.engine.backend.compile import Shared
 from jaxpop.engine.backend.tuning import Workload
 from jaxpop.engine.iterate import choose
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.solve.linalg import SMALL, WITHOUT_LIBRARY
 from jaxpop.engine.state import CellState
 from jaxpop.engine.system import Step, System
 from jaxpop.measures import running
@@ -86,6 +87,11 @@ class CellStage:
 
     def work(self, vectors: int = 0, busiest: bool = False) -> Workload:
         return Workload(self.problem.size, vectors, self.problem.model._takes_key, busiest)
+
+    def brief_work(self) -> Workload:
+        """Of a stage that takes one Jacobian, which counts only if it is small or very large."""
+        size = self.problem.size
+        return self.work(0 if SMALL < size <= WITHOUT_LIBRARY else size)
 
     def evidence(self, shared: Shared, state: CellState) -> Evidence:
         regular = state.flags is not None and _has(state.flags, Flag.CIRCLE)
@@ -164,7 +170,7 @@ class Look(CellStage):
 
     @property
     def workload(self) -> Workload:
-        return self.work(self.problem.size if self.problem.size <= 5 else 0)
+        return self.brief_work()
 
     def __call__(self, shared: Shared, state: CellState) -> Changes:
         seen, flags, settings = self.evidence(shared, state), state.flags, shared.settings
@@ -267,7 +273,7 @@ class Label(CellStage):
 
     @property
     def workload(self) -> Workload:
-        return self.work(self.problem.size if self.problem.size <= 5 else 0)
+        return self.brief_work()
 
     def __call__(self, shared: Shared, state: CellState) -> Changes:
         probed = _has(state.flags, Flag.PROBED)
@@ -296,7 +302,8 @@ class Label(CellStage):
             results |= dict(zip(("lyapunov", "lyapunov_error"), spectrum, strict=True))
         if "mean" in values:
             numbers = (
-                jnp.where(failed, jnp.nan, self.problem.model._natural(part)) for part in (values["mean"], *values["range"])
+                jnp.where(failed, jnp.nan, self.problem.model._natural(part))
+                for part in (values["mean"], *values["range"])
             )
             results |= dict(zip(("mean", "minimum", "maximum"), numbers, strict=True))
         for measure in self.measures:

@@ -13,6 +13,7 @@ from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.inheritance import inheriting
 from jaxpop.atlas.pipeline import SEASONS, Pipeline
+from jaxpop.atlas.refinement import refining, with_wrong_share
 from jaxpop.atlas.schema import REASON_FLAGS, REGIME_FLAGS, Schema, Variable
 from jaxpop.atlas.store.format import will_resume_format_1
 from jaxpop.definition import Model
@@ -32,6 +33,7 @@ def sweep(
     early_exit: bool = True,
     max_steps: int | None = None,
     inherit: str | None = None,
+    refine: bool = False,
     exponents: int | None = None,
     max_period: int | None = None,
     dtype: Any = "float64",
@@ -56,6 +58,8 @@ def sweep(
         max_steps: the length of an undecided cell's second run; by default 4 times `steps`.
         inherit: `"up"`, `"down"` or `"both"`: go along the first axis, starting each value from
             where the last one ended. `"both"` adds a dimension `direction`.
+        refine: run a coarse lattice, then only the cells near a change of regime or period. The
+            others take the label around them and interpolated numbers.
         exponents: how many leading exponents; by default all, or 8 for states of over 32 entries.
         max_period: the longest cycle looked for, in forcing periods if the model has one. By
             default it is 64, and up to 1,024 where the top exponent is negative.
@@ -89,6 +93,9 @@ def sweep(
     settings = {"analysis": "sweep", **problem.describe(), **pipeline.describe()}
     labels = {"state": model.state, "exponent": np.arange(selection.exponents)}
     schema = Schema(grid, sweep_variables(pipeline), labels, settings)
+    if refine:
+        result = execute(refining(pipeline, schema, inherit), **execution)
+        return with_wrong_share(result, execution.get("store"))
     return execute(inheriting(Job(pipeline, schema, pipeline.written), inherit), **execution)
 
 

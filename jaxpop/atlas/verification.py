@@ -94,7 +94,7 @@ def _recompute(
     random, positions = np.random.default_rng(0), sorted(found.whole)
     chosen = random.choice(len(positions), min(len(positions), 8, cells), replace=False)
     side = max(round((cells / len(chosen)) ** (1 / max(len(axes), 1))), 1)
-    old, new = [], []
+    old, new, computed = [], [], []
     for number in chosen:
         picks = {}
         for axis, part in zip(axes, tiles.region(positions[number]), strict=True):
@@ -107,18 +107,21 @@ def _recompute(
         new.append(
             again.isel({axis: np.searchsorted(run, rows) for axis, (rows, run) in picks.items()})
         )
-        old.append(data[list(again)].isel({axis: rows for axis, (rows, _) in picks.items()}))
+        sample = data.isel({axis: rows for axis, (rows, _) in picks.items()})
+        old.append(sample[list(again)])
+        computed += [sample.computed.values.ravel()] if "refine" in facts else []
+    were_run = np.concatenate(computed) if computed else slice(None)
 
     def rows_of(parts: list[xr.Dataset]) -> dict[str, np.ndarray]:
         return {
             str(name): np.concatenate(
                 [p[name].values.reshape(-1, *p[name].shape[len(axes) :]) for p in parts]
-            )
+            )[were_run]
             for name in parts[0]
         }
 
     stored = rows_of(old)
-    why = disagreement(stored, rows_of(new))
+    why = disagreement(stored, rows_of(new)) if len(stored[names[0]]) else None
     return (
         not why,
         f"{why}." if why else f"{len(stored[names[0]]):,} cells were computed again, and agree.",

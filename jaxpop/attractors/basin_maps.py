@@ -8,7 +8,6 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from scipy.special import entr
 
 from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.memory import require_memory
@@ -19,14 +18,13 @@ from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import REGIME_FLAGS, Schema
 from jaxpop.atlas.store.format import will_resume_format_1
 from jaxpop.atlas.store.writing import keep_derived
+from jaxpop.attractors.boundaries import basin_entropy, uncertainty_exponent
 from jaxpop.attractors.census import NO_ATTRACTOR, Census, evidence_variables
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import prepared
 from jaxpop.engine.period_map import autonomous
 from jaxpop.measures.selection import Selection
-
-BOX = 5  # cells per side of the boxes for the basin entropy
 
 
 def basins(
@@ -123,27 +121,10 @@ def basins(
         ),
         "attractor_points": ((table, "sample", "state"), samples),
         **dict(zip(("basin_entropy", "boundary_entropy"), basin_entropy(attractor), strict=True)),
+        "uncertainty_exponent": uncertainty_exponent(attractor),
     }
     own = {name: evidence[name] for name in schema.coordinates}
     result = xr.Dataset(variables, {**own, table: np.arange(len(found))}, evidence.attrs)
     if store := execution.get("store"):
         keep_derived(store, {name: result[name].variable for name in (*variables, table)})
     return result
-
-
-def basin_entropy(labels: np.ndarray) -> tuple[float, float]:
-    """Mean entropy in nats (Daza et al. 2016), over all boxes and over those on a boundary."""
-    sides = [min(BOX, size) for size in labels.shape]
-    whole = labels[
-        tuple(slice(size // side * side) for size, side in zip(labels.shape, sides, strict=True))
-    ]
-    boxes = whole.reshape(
-        [n for size, side in zip(whole.shape, sides, strict=True) for n in (size // side, side)]
-    )
-    inner = tuple(range(1, boxes.ndim, 2))
-    labelled = np.maximum((boxes != NO_ATTRACTOR).sum(inner), 1)
-    entropy = np.zeros(labelled.shape)
-    for label in range(labels.max() + 1):
-        entropy += entr((boxes == label).sum(inner) / labelled)
-    mixed = entropy > 1e-12
-    return float(entropy.mean()), float(entropy[mixed].mean()) if mixed.any() else 0.0

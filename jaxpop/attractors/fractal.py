@@ -1,4 +1,4 @@
-"""Correlation and box-counting dimensions, from the orbit alone."""
+"""Correlation, box-counting and information dimensions, from the orbit alone."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
+from scipy.special import entr
 
 from jaxpop.atlas.execute.jobs import Execution
 from jaxpop.atlas.grid import Grid
@@ -20,6 +21,7 @@ from jaxpop.definition import Model
 PAIRS_PER_POINT = 32
 _SEPARATION = 64  # steps between the points of a pair, so that nearness in time does not count
 Fit = tuple[float, tuple[float, float], float]  # dimension, range of sizes, R²
+_KINDS = ("correlation", "box", "information")
 _UNDEFINED: Fit = (np.nan, (np.nan, np.nan), np.nan)
 
 
@@ -46,7 +48,7 @@ def fractal_dimensions(
     problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
     transient, steps = run_length(transient, steps, least=1000)
     variables = {}
-    for kind in ("correlation", "box"):
+    for kind in _KINDS:
         variables[f"{kind}_dimension"] = Variable(problem.dtype, f"{kind} dimension")
         variables[f"{kind}_range"] = Variable(problem.dtype, "sizes fitted", {"end": 2})
         variables[f"{kind}_fit"] = Variable(problem.dtype, "R² of the fit")
@@ -57,23 +59,23 @@ def fractal_dimensions(
 
 
 def _analyse(orbits: np.ndarray) -> dict[str, np.ndarray]:
-    fits = [_both(orbit) for orbit in orbits]
+    fits = [_fits(orbit) for orbit in orbits]
     return {
-        f"{kind}_{part}": np.array([pair[i][j] for pair in fits])
-        for i, kind in enumerate(("correlation", "box"))
+        f"{kind}_{part}": np.array([cell[i][j] for cell in fits])
+        for i, kind in enumerate(_KINDS)
         for j, part in enumerate(("dimension", "range", "fit"))
     }
 
 
-def _both(orbit: np.ndarray) -> tuple[Fit, Fit]:
+def _fits(orbit: np.ndarray) -> tuple[Fit, ...]:
     if not np.isfinite(orbit).all():
-        return _UNDEFINED, _UNDEFINED
+        return (_UNDEFINED,) * len(_KINDS)
     late = orbit[len(orbit) * 3 // 4 :]
     moving = moving_entries(late)
     points = (orbit[:, moving] - orbit[:, moving].min(0)) / np.ptp(orbit[:, moving], axis=0)
     if not moving.any() or (np.abs(points[-len(late) : -1] - points[-1]).max(1) < 1e-9).sum() >= 3:
-        return ((0.0, *_UNDEFINED[1:]),) * 2
-    return _correlation(points), _boxes(points)
+        return ((0.0, *_UNDEFINED[1:]),) * len(_KINDS)
+    return _correlation(points), *_boxes(points)
 
 
 @functools.lru_cache(maxsize=2)
@@ -97,17 +99,21 @@ def _correlation(points: np.ndarray) -> Fit:
     return _line(np.sqrt(nearest[ranks - 1].astype(float)), ranks, 1)
 
 
-def _boxes(points: np.ndarray) -> Fit:
+def _boxes(points: np.ndarray) -> tuple[Fit, Fit]:
+    """From the number of boxes that the orbit visits, and from the entropy of its visits."""
     keys = np.random.default_rng(0).integers(1, 2**62, points.shape[1])
-    sizes, counts = [], []
+    sizes, counts, entropies = [], [], []
     for divisions in np.round(2 ** np.arange(3, 16, 0.5)):
         boxes = np.sort(np.minimum(points * divisions, divisions - 1).astype(np.int64) @ keys)
-        count = 1 + np.count_nonzero(np.diff(boxes))
+        visits = np.diff(np.r_[-1, np.flatnonzero(np.diff(boxes)), len(boxes) - 1])
+        count = len(visits)
         if count > len(points) / 12:  # beyond this, boxes that the orbit has not yet visited matter
             break
         sizes.append(1 / divisions)
         counts.append(count)
-    return _line(np.array(sizes[-8:]), np.array(counts[-8:]), -1)
+        entropies.append(entr(visits / len(points)).sum())
+    fitted = np.array(sizes[-8:])
+    return _line(fitted, np.array(counts[-8:]), -1), _line(fitted, np.exp(entropies[-8:]), -1)
 
 
 def _line(sizes: np.ndarray, counts: np.ndarray, sign: int) -> Fit:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,6 +35,8 @@ from jaxpop.measures.interface import Measure
 
 _LINES = (0.03, 0.27, 0.51, 0.74, 0.97)  # across the window, along which equilibria are followed
 _SEEDS_PER_PERIOD = 24
+_ON_THE_CIRCLE = 1e-6  # how closely a curve's critical multiplier is held to modulus 1
+_ON_THE_BOUNDARY = 1e-7  # of a state's usual size: zero, as far as Newton's method can tell
 _LAST_STATE = Measure(
     "last",
     lambda step: jnp.zeros(()),
@@ -51,6 +55,7 @@ def bifurcation_curves(
     max_period: int = 8,
     resolution: int | None = None,
     transient: int = 2000,
+    boundary: bool = True,
     backend: str = "auto",
 ) -> xr.Dataset:
     """Find and follow the fold, flip, Neimark-Sacker and transcritical curves in a window.
@@ -60,6 +65,8 @@ def bifurcation_curves(
         max_period: the longest cycles whose curves are wanted.
         resolution: cells per side of the atlas in which cycles are sought: 96, or 24 for a state of
             over 5 entries. A region that falls between its cells is missed.
+        boundary: include the curves of unstable cycles on an invariant boundary, where a state is
+            zero. No orbit comes near such a cycle, so its curves explain nothing in an atlas.
         backend: runs that atlas, as in `sweep`.
 
     Returns:
@@ -81,7 +88,8 @@ def bifurcation_curves(
     search.along_lines(transient)
     for period in range(1, max_period + 1):
         search.around_regions(period, periods == period, states)
-    return _dataset(family, search.curves, search.degenerate).assign_attrs(backend=search.backend)
+    found = search.curves if boundary else [p for c in search.curves for p in _in_play(c)]
+    return _dataset(family, found, search.degenerate).assign_attrs(backend=search.backend)
 
 
 class _Search:
@@ -160,7 +168,7 @@ class _Search:
                 if curve.path.period == period
                 or (curve.kind, 2 * curve.path.period) == ("flip", period)
                 for a, b in zip(curve.vertices, curve.vertices[1:], strict=False)
-                if abs(a.multipliers[0]) < 1 + 1e-6
+                if _bounds_stability(a)
                 for share in (0, 0.33, 0.67)
             ]
         )
@@ -207,6 +215,32 @@ class _Search:
         return False
 
 
+def _bounds_stability(vertex: Vertex) -> bool:
+    return bool(abs(vertex.multipliers[0]) < 1 + _ON_THE_CIRCLE)
+
+
+def _in_play(curve: Curve) -> list[Curve]:
+    """The whole curve, or if it lies on an invariant boundary, the stretches that are stable."""
+    cycles = np.abs(np.concatenate([vertex.cycle for vertex in curve.vertices]))
+    if not (cycles.max(0) < _ON_THE_BOUNDARY).any():
+        return [curve]
+    runs = [list(run) for kept, run in itertools.groupby(curve.vertices, _bounds_stability) if kept]
+    special, cut = [p for p in curve.special if _bounds_stability(p[1])], "already unstable"
+    return [
+        dataclasses.replace(
+            curve,
+            vertices=run,
+            special=special,
+            reasons=(
+                curve.reasons[0] if run[0] is curve.vertices[0] else cut,
+                curve.reasons[1] if run[-1] is curve.vertices[-1] else cut,
+            ),
+        )
+        for run in runs
+        if len(run) > 1
+    ]
+
+
 def _dataset(family: Family, curves: list[Curve], degenerate: bool) -> xr.Dataset:
     size = family.size
     vertices = [
@@ -217,7 +251,7 @@ def _dataset(family: Family, curves: list[Curve], degenerate: bool) -> xr.Datase
             *family.values(vertex.y),
             vertex.y[:size] * family.scale,
             curve.coefficient(vertex),
-            abs(vertex.multipliers[0]) < 1 + 1e-6,
+            _bounds_stability(vertex),
         )
         for number, curve in enumerate(curves)
         for vertex in curve.vertices

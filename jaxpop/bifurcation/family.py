@@ -43,7 +43,7 @@ class Family:
         self.problem = Problem(autonomous(model), list(window), params=params, x0=x0)
         self.problem.dynamics.require_derivative()
         self.names, self.size = self.problem.varied, self.problem.size
-        self.window = np.array([_ends(name, ends) for name, ends in window.items()])
+        self.window = np.array([ends_of(name, ends) for name, ends in window.items()])
         for name, ends, target in zip(self.names, self.window, self.problem.targets, strict=True):
             if target.parameter is None:
                 raise ValueError(f"{name!r} is a state; a bifurcation needs a parameter.")
@@ -104,7 +104,7 @@ class Family:
         return self._call(name, y, skip, steps)[:steps]
 
 
-def _ends(name: str, ends: Any) -> np.ndarray:
+def ends_of(name: str, ends: Any) -> np.ndarray:
     array = finite_array(f"The range of {name}", ends)
     if array.shape != (2,) or not array[0] < array[1]:
         raise ValueError(f"The range of {name} must be (low, high) with low first, not {ends!r}.")

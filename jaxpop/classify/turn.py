@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpop.classify import tolerances as tol
 from jaxpop.engine.iterate import choose, follow
-from jaxpop.engine.solve.eigenvalues import eigenvalues
+from jaxpop.engine.solve.eigenvalues import leading_eigenvalues
 from jaxpop.engine.solve.linalg import SMALL, halved
 from jaxpop.engine.solve.newton import is_ahead
 from jaxpop.engine.system import Step, System
@@ -76,7 +76,7 @@ def one_turn(
     values = running.finished(measures, running.checkpointed(measures, seen.tallies, end), end)
 
     monodromy = halved(seen.vectors.T / scale[:, None])
-    real, imaginary = eigenvalues(monodromy[0])
+    real, imaginary = leading_eigenvalues(monodromy[0], exponents)
     squares = real**2 + imaginary**2
     logs = jnp.log(squares) / 2 + math.log(2) * (seen.doublings + monodromy[1]).astype(x.dtype)
     log_radius = logs[0]
@@ -93,7 +93,7 @@ def one_turn(
     return Turn(
         *seen.foremost,
         log_radius,
-        jnp.abs(logs.sum()) <= tol.NEUTRAL,
+        (jnp.abs(logs.sum()) <= tol.NEUTRAL) & (len(logs) == size),
         values,
         (clear[:exponents] & ~jnp.isnan(rates)).all(),
     )

@@ -16,6 +16,7 @@ from jaxpop.cli import (
     bifurcations,
     catalogue,
     exploring,
+    geometry,
     populations,
     stores,
 )
@@ -38,6 +39,9 @@ for command in (
     attractors.basins,
     attractors.invasion,
     bifurcations.branch,
+    geometry.manifolds,
+    geometry.tangencies,
+    geometry.vectors,
     exploring.explore,
     populations.demography,
     populations.fit,

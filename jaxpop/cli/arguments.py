@@ -92,6 +92,13 @@ def one_axis(name: str, assignments: Sequence[str] | None, count: int) -> Reques
     return asked._replace(over=dict([next(iter(asked.over.items()))]))
 
 
+def one_cell(name: str, assignments: Sequence[str] | None) -> Request:
+    asked = request(name, assignments, default_axes=False)
+    if asked.over:
+        raise ValueError("This takes no axes; give each parameter one value.")
+    return asked
+
+
 def suggested_settings(model: Model) -> dict[str, Any]:
     return dict(model._about.settings) if model._about else {}
 

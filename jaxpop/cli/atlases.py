@@ -44,6 +44,9 @@ def atlas(
     measures: Annotated[str | None, typer.Option(help="Such as lyapunov,mean.")] = None,
     early_exit: Annotated[bool, typer.Option(help="Fit each cell's run to its need.")] = True,
     inherit: typed.Inherit = None,
+    refine: Annotated[
+        bool, typer.Option("--refine", help="Run only the cells near a change of label.")
+    ] = False,
     dtype: typed.Dtype = None,
     seed: typed.Seed = None,
     backend: typed.BackendName = None,
@@ -64,6 +67,10 @@ def atlas(
     species: files.Species = None,
     curves: Annotated[bool, typer.Option("--curves", help="Draw bifurcation curves too.")] = False,
     curve_period: Annotated[int, typer.Option(help="Longest cycle that gets curves.")] = 8,
+    boundary_curves: Annotated[
+        bool,
+        typer.Option("--boundary-curves", help="Also those of unstable cycles with a state at 0."),
+    ] = False,
 ) -> None:
     """Sweep a model over a grid into a store, and draw it. Run it again to resume."""
     if scheduler is not None:  # the workers compute, so this process should take no GPU
@@ -83,13 +90,16 @@ def atlas(
         measures=measures and [name.strip() for name in measures.split(",")],
         early_exit=early_exit,
         inherit=inherit,
+        refine=refine,
         dtype=dtype,
         seed=seed,
         threads=threads,
         backend=backend,
     )
     found = None
-    if curves:  # first, so that a model that has none is refused before the sweep
+    if (
+        curves or boundary_curves
+    ):  # first, so that a model that has none is refused before the sweep
         from jaxpop.bifurcation.curves import bifurcation_curves
 
         if len(asked.over) != 2:
@@ -102,6 +112,7 @@ def atlas(
             params=asked.params,
             x0=options.get("x0"),
             max_period=curve_period,
+            boundary=boundary_curves,
             **typed.given(backend=backend),
         )
     with resumable(), _connected(scheduler) as client:
@@ -119,9 +130,8 @@ def atlas(
     print(f"Wrote {output}")
     if {"regime", "lyapunov", "kaplan_yorke"} & set(data):
         _draw(
-            data,
+            _sliced(data, {}),
             picture_beside(output),
-            {},
             curves=found,
             observed=_observed(asked) if files.is_data(model) else None,
         )
@@ -159,24 +169,28 @@ def plot(
         Path | None, typer.Option("-o", "--output", help="A .png, .pdf or .svg file.")
     ] = None,
     dpi: Annotated[int, typer.Option(min=20, max=1200)] = 200,
+    pixels: Annotated[
+        bool, typer.Option("--pixels", help="The regimes alone, as a PNG with one pixel a cell.")
+    ] = False,
 ) -> None:
     """Draw a store, finished or not."""
     from jaxpop.atlas.store.format import open_store
 
     picture = check_picture(output or picture_beside(store))
-    _draw(open_store(store), picture, typed.split_assignments(assignments), dpi)
+    if pixels and picture.suffix.lower() != ".png":
+        raise ValueError(f"--pixels writes a PNG; name the output {picture.with_suffix('.png')}.")
+    data = _sliced(open_store(store), typed.split_assignments(assignments))
+    if not pixels:
+        _draw(data, picture, dpi)
+        return
+    from jaxpop.plot import poster
+
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    poster.pixels(data, picture)
+    print(f"Wrote {picture}")
 
 
-def _draw(
-    data: xr.Dataset,
-    picture: Path,
-    slices: dict[str, str],
-    dpi: int = 200,
-    curves: Any = None,
-    observed: Any = None,
-) -> None:
-    from jaxpop import plot
-
+def _sliced(data: xr.Dataset, slices: dict[str, str]) -> xr.Dataset:
     axes = list(json.loads(data.attrs["axes"]))
     analysis = data.attrs["analysis"]
     if "direction" in data.dims and analysis == "sweep":
@@ -191,9 +205,22 @@ def _draw(
     ]:
         data = data.isel({name: data.sizes[name] // 2})
         print(f"Drawing the slice {name}={data[name].item():g}; `jaxpop plot` takes another.")
-    figure = _figure(analysis, data, curves)
-    for ax in figure.axes if observed else ():
-        plot.mark(observed, ax)
+    return data
+
+
+def _draw(
+    data: xr.Dataset,
+    picture: Path,
+    dpi: int = 200,
+    curves: xr.Dataset | None = None,
+    observed: dict[str, float] | None = None,
+) -> None:
+    from jaxpop import plot
+
+    figure = _figure(data.attrs["analysis"], data, curves)
+    if observed:
+        for ax in figure.axes:
+            plot.mark(observed, ax)
     save(figure, picture, dpi)
 
 

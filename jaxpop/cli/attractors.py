@@ -54,6 +54,10 @@ def basins(
     assignments: typed.Assignments = None,
     output: typed.Picture = Path("basins.png"),
     phase: Annotated[bool, typer.Option("--phase", help="Shade the phases of cycles.")] = False,
+    manifolds: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="PERIOD", help="Add the manifolds of these saddle cycles."),
+    ] = None,
     x0: typed.Start = None,
     transient: typed.Transient = None,
     steps: typed.Steps = None,
@@ -72,6 +76,8 @@ def basins(
     )
     if len(asked.over) > 2:
         raise ValueError("A picture has at most two axes; give the others one value.")
+    if manifolds and asked.over and len(set(asked.over) & set(asked.model.state)) != 2:
+        raise ValueError("--manifolds draws on a plane of starts; give two states as the axes.")
     if asked.over and not set(asked.over) & set(asked.model.state):
         counted = jp.multistability(asked.model, asked.over, **options)
         numbers, cells = np.unique(counted.attractors, return_counts=True)
@@ -94,7 +100,13 @@ def basins(
     ]
     print_table([("attractor", "kind", "fraction", "top exponent"), *rows])
     print(f"Basin entropy {float(found.basin_entropy):.4f}")
-    save(jp.plot.basins(found, phase=phase).figure, output)
+    if np.isfinite(found.uncertainty_exponent):
+        print(f"Uncertainty exponent {float(found.uncertainty_exponent):.2f}")
+    ax = jp.plot.basins(found, phase=phase)
+    if manifolds is not None:
+        place = typed.given(params=asked.params, x0=x0, backend=backend)
+        jp.plot.manifolds(jp.manifolds(asked.model, period=manifolds, **place), ax)
+    save(ax.figure, output)
 
 
 def invasion(
@@ -155,9 +167,7 @@ def simulate(
     import jaxpop as jp
 
     check_picture(output)
-    asked = typed.request(model, assignments, default_axes=False)
-    if asked.over:
-        raise ValueError("One orbit has no axes; give each parameter one value.")
+    asked = typed.one_cell(model, assignments)
     path = jp.simulate(
         asked.model,
         steps,

@@ -89,3 +89,6 @@ def print_shares(data: xr.Dataset) -> None:
         for reason, share in _shares(data.reason, Reason):
             if reason in REMEDIES:
                 print(f"{share:.2%} unresolved as {reason.name.lower()}: {REMEDIES[reason]}.")
+    if "wrong_share" in data:
+        wrong = float(data.wrong_share)
+        print(f"Refined: a spot check puts the share of wrong labels at about {wrong:.2%}.")

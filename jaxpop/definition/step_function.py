@@ -230,8 +230,8 @@ def model(  # type: ignore[misc]
         forcing_period: declares that the step repeats with this period in `t`, so that analyses
             of autonomous models can use its period map.
         angles: the states that live on a circle, with its length, as `{"theta": 2 * np.pi}`.
-        logarithmic: the step takes and returns the natural logs of the state, so that a crash cannot
-            underflow. `x0` and all results stay in natural units.
+        logarithmic: the step takes and returns the natural logs of the state, so that a crash
+            cannot underflow. `x0` and all results stay in natural units.
 
     Returns:
         A `Model`, which every analysis takes first.

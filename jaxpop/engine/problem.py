@@ -129,7 +129,9 @@ class Problem:
         general = self.for_any_axes()
         wanted = [*general.targets, *(Target(None, (i,)) for i in range(self.size))]
         positions = [self.targets.index(one) if one in self.targets else -1 for one in wanted]
-        return np.array(positions, np.int32), np.r_[general.current, self.fixed.x0].astype(self.dtype)
+        return np.array(positions, np.int32), np.r_[general.current, self.fixed.x0].astype(
+            self.dtype
+        )
 
     def held(self, position: int, values: np.ndarray) -> np.ndarray:
         """Values of the varied name at this position, as a cell holds them."""
@@ -141,7 +143,9 @@ class Problem:
         positions, fixed = self.sources()
         columns = np.tile(fixed, (len(values), 1))
         for column in np.flatnonzero(positions >= 0):
-            columns[:, column] = self.held(positions[column], np.asarray(values)[:, positions[column]])
+            columns[:, column] = self.held(
+                positions[column], np.asarray(values)[:, positions[column]]
+            )
         stream = np.zeros((len(values), 2), np.uint32) if stream is None else stream
         return Cell(columns[:, : -self.size], stream, columns[:, -self.size :])
 

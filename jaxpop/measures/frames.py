@@ -13,23 +13,29 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpop.engine.backend.interface import rarely_run
-from jaxpop.engine.backend.tuning import LONGEST_SUM
 from jaxpop.engine.iterate import choose, follow, repeat
-from jaxpop.engine.solve.linalg import generic_vectors, log_abs_determinant, mantissas, rounding, triangularise
+from jaxpop.engine.solve.linalg import (
+    generic_vectors,
+    log_abs_determinant,
+    mantissas,
+    rounding,
+    triangularise,
+)
 from jaxpop.engine.system import Step
 
 LONGEST_BLOCK = 16  # steps between eliminations; with more, cells mostly wait for their neighbours
 # As powers of the rounding level: the share of a vector that elimination must leave of it.
 _ENOUGH_LEFT = 0.5  # 1e-8, so that its growth is good to eight digits
 _PLENTY_LEFT = 0.22  # 4e-4, so that twice the steps should still leave enough
-_SHORT_STEP = 60  # operations; four such steps are written out, which saves copying the frame
+# Four steps of so few operations and entries are written out, which saves copying the frame.
+_SHORT_STEP, _SMALL_STATE = 60, 24
 
 
 class Frame(NamedTuple):
@@ -53,7 +59,7 @@ class TriangularFrame:
     def advance(self, state: Frame, step: Step) -> Frame:
         """Through the block of steps that begins with this one."""
         system, eps = step._system, rounding(step.x)
-        block = 4 if system.dynamics.step.operations <= _SHORT_STEP and len(step.x) <= LONGEST_SUM else 1
+        is_short = system.dynamics.step.operations <= _SHORT_STEP and len(step.x) <= _SMALL_STATE
 
         def push(vectors: Array, step: Step) -> Array:
             return system.push(step.x, step.t, vectors)
@@ -61,13 +67,13 @@ class TriangularFrame:
         def attempt(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
             frame, start, left = carry
             steps, t = jnp.minimum(frame.interval, left), step.t + step.length - left
-            x, images = follow(system, start, t, steps, push, frame.vectors, block)
+            x, images = follow(system, start, t, steps, push, frame.vectors, 4 if is_short else 1)
             vectors, pivots, shares, lost = triangularise(images)
             least, missed = shares.min(), frame.missed
             if self.count == len(x):
 
                 def correct(i: Array, missed: Array) -> Array:
-                    # `i` is 0. Without it this work would be moved out of the loop, and always done.
+                    # `i` is 0. Without it this would be moved out of the loop, and always done.
                     exact = log_abs_determinant(system.jacobian(jnp.where(i, 0, start), t))
                     counted = jnp.log(jnp.where(i, 1, pivots)).sum()
                     return jnp.where(exact == -jnp.inf, exact, missed + exact - counted)
@@ -82,7 +88,9 @@ class TriangularFrame:
             ample = sound & ~(least <= eps**_PLENTY_LEFT) & (steps == frame.interval)
             interval = jnp.where(sound, frame.interval << ample, jnp.maximum(steps >> 1, 1))
             growth, gained = mantissas(frame.growth * pivots)
-            moved = Frame(vectors, interval, growth, frame.doublings + gained, frame.losses + lost, missed)
+            moved = Frame(
+                vectors, interval, growth, frame.doublings + gained, frame.losses + lost, missed
+            )
             frame, x, left = choose(sound | (steps == 1), (moved, x, left - steps), carry)
             return frame._replace(interval=jnp.minimum(interval, LONGEST_BLOCK)), x, left
 

@@ -7,6 +7,7 @@ from typing import Any
 from jaxpop.checks import unknown, whole_number
 from jaxpop.engine.problem import Problem
 from jaxpop.engine.solve.linalg import SMALL
+from jaxpop.measures.alignment import gali, sali
 from jaxpop.measures.extent import EXTENT
 from jaxpop.measures.interface import Measure
 from jaxpop.measures.lyapunov import lyapunov
@@ -15,6 +16,7 @@ from jaxpop.measures.own import trace_measure
 
 DEFAULT = ("regime", "reason", "period", "lyapunov", "kaplan_yorke", "mean", "minimum", "maximum")
 BUILT_IN = (*DEFAULT, "persists", "steps_run")
+ALIGNMENT = ("sali", "gali")
 _FROM_LABELS = {"regime", "reason", "period", "kaplan_yorke", "persists"}
 FULL_SPECTRUM_UP_TO = 32  # state entries; a full spectrum costs their cube per step
 LEADING_EXPONENTS = 8  # computed for larger states unless the caller says otherwise
@@ -27,7 +29,7 @@ class Selection:
         self, problem: Problem, measures: Any = None, exponents: int | None = None
     ) -> None:
         self.problem, self._arguments = problem, (problem, measures, exponents)
-        self.names, own = _chosen(measures)
+        self.names, own = _chosen(measures, problem, exponents)
         self.classified = bool(_FROM_LABELS & set(self.names))
         size = problem.size
         if exponents is not None:
@@ -37,7 +39,8 @@ class Selection:
         else:
             self.exponents = size if size <= FULL_SPECTRUM_UP_TO else LEADING_EXPONENTS
         # A dimension needs exponents only until their sum turns negative, so it starts with two.
-        adapts = exponents is None and "kaplan_yorke" in self.names
+        suggested = problem.model._about and problem.model._about.settings.get("exponents")
+        adapts = exponents in (None, suggested) and "kaplan_yorke" in self.names
         self.carried = (
             2 if adapts and "lyapunov" not in self.names and size > SMALL else self.exponents
         )
@@ -65,7 +68,11 @@ class Selection:
         measures = [measure.traced for measure in self.own]
         if self.needs_spectrum:
             measures.append(lyapunov(self.carried, self.problem.size))
-        if with_extent or self.problem.model.logarithmic or {"mean", "minimum", "maximum"} & set(self.names):
+        if (
+            with_extent
+            or self.problem.model.logarithmic
+            or {"mean", "minimum", "maximum"} & set(self.names)
+        ):
             measures += [MEAN, EXTENT]
         return tuple(measures)
 
@@ -75,7 +82,19 @@ class Selection:
         return [*self.names, *(["lyapunov_error"] if "lyapunov" in self.names else [])]
 
 
-def _chosen(measures: Any) -> tuple[tuple[str, ...], list[Measure]]:
+def _alignment(name: str, problem: Problem, exponents: int | None) -> Measure:
+    if problem.size < 2:
+        raise ValueError(f"{name} compares directions, so it needs two states; use 'lyapunov'.")
+    problem.dynamics.require_derivative()
+    if name == "sali":
+        return sali()
+    count = min(problem.size, LEADING_EXPONENTS) if exponents is None else exponents
+    return gali(whole_number("exponents, the order of gali,", count, 2, problem.size))
+
+
+def _chosen(
+    measures: Any, problem: Problem, exponents: int | None
+) -> tuple[tuple[str, ...], list[Measure]]:
     if measures is None:
         return DEFAULT, []
     given = [measures] if isinstance(measures, str | Measure) else list(measures)
@@ -83,8 +102,9 @@ def _chosen(measures: Any) -> tuple[tuple[str, ...], list[Measure]]:
         raise ValueError(f"measures is empty; name at least one of {', '.join(BUILT_IN)}.")
     own = [measure for measure in given if isinstance(measure, Measure)]
     names = {"lyapunov" if m == "lyapunov_error" else m for m in given if m not in own}
-    for name in names - {"default", *BUILT_IN}:
-        raise unknown("measure", name, BUILT_IN)
+    for name in names - {"default", *BUILT_IN, *ALIGNMENT}:
+        raise unknown("measure", name, (*BUILT_IN, *ALIGNMENT))
+    own += [_alignment(name, problem, exponents) for name in ALIGNMENT if name in names]
     if "default" in names:  # a measure of the user's own may be called "reason"
         names |= set(DEFAULT) - ({"reason"} & {measure.name for measure in own})
     built_in = tuple(name for name in BUILT_IN if name in names)

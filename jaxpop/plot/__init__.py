@@ -10,8 +10,10 @@ from jaxpop.plot.attractors import (
 )
 from jaxpop.plot.bifurcations import branch, curves, multipliers
 from jaxpop.plot.communities import persistence
+from jaxpop.plot.geometry import lyapunov_vectors, manifolds, tangencies
 from jaxpop.plot.maps import atlas, dimension, invasion, lyapunov, regimes, values
 from jaxpop.plot.populations import confidence_region, demography, fit, mark
+from jaxpop.plot.poster import pixels
 
 __all__ = [
     "atlas",
@@ -24,14 +26,18 @@ __all__ = [
     "fit",
     "invasion",
     "lyapunov",
+    "lyapunov_vectors",
+    "manifolds",
     "mark",
     "multipliers",
     "multistability",
     "orbit_diagram",
     "persistence",
+    "pixels",
     "portrait",
     "regimes",
     "stacked",
+    "tangencies",
     "time_series",
     "values",
 ]

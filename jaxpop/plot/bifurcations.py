@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxpop.plot.canvas import axes_or_new, extend_legend, plain, require, state_index
+from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, plain, require, state_index
 from jaxpop.plot.palette import period_colour
 
 # Colour, and marker of an event; both differ, for readers who cannot rely on colour.
@@ -30,7 +29,6 @@ _SPECIAL = {
     "fold_flip": "FF",
     **{f"resonance_1_{q}": f"R{q}" for q in range(1, 5)},
 }
-_HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 
 
 def _title(kind: str) -> str:
@@ -131,7 +129,7 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
             part[up].values,
             solid[1:] & solid[:-1],
             color=colour,
-            path_effects=_HALO,
+            path_effects=HALO,
         )
         entries[_title(kind)] = Line2D([], [], color=colour)
     places = zip(data[f"special_{across}"].values, data[f"special_{up}"].values, strict=True)
@@ -148,7 +146,7 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
                 (3, 3),
                 textcoords="offset points",
                 fontsize=7,
-                path_effects=_HALO,
+                path_effects=HALO,
             )
     if legend:
         extend_legend(ax, entries)

@@ -7,12 +7,14 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.legend_handler import HandlerTuple
 
 from jaxpop.checks import unknown
 
 MOST_PIXELS = 2000  # per side; a larger grid is thinned before it is read
+HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]  # for lines over a map
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2)) -> Axes:

@@ -5,6 +5,8 @@ Hues come from Paul Tol's colour-blind-safe schemes. Cycles are in colour; all e
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_rgb
 
@@ -40,6 +42,7 @@ PERIOD_COLOURS = {
     15: "#72190e",
     16: "#33bbee",
 }
+DARKEST_PERIOD = 64  # longer ones share its colour
 LONG_PERIODS = LinearSegmentedColormap.from_list("long periods", ["#7fd6c8", "#00635a"])
 DISTINCT = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733", "#332288")
 NO_VALUE = "#bdbdbd"
@@ -48,7 +51,7 @@ NO_VALUE = "#bdbdbd"
 def period_colour(period: int) -> tuple[float, float, float]:
     if period in PERIOD_COLOURS:
         return to_rgb(PERIOD_COLOURS[period])
-    return LONG_PERIODS(min(np.log2(max(period, 16) / 16) / 2, 1.0))[:3]
+    return LONG_PERIODS(min(math.log(max(period, 16) / 16, DARKEST_PERIOD / 16), 1.0))[:3]
 
 
 def cell_colours(regime: np.ndarray, period: np.ndarray) -> np.ndarray:

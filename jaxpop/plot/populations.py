@@ -7,14 +7,11 @@ from collections.abc import Mapping
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpop.plot.canvas import axes_or_new, extend_legend, plain, require
+from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, plain, require
 from jaxpop.plot.palette import DISTINCT
-
-_HALO = [patheffects.withStroke(linewidth=3, foreground="white")]
 
 
 def demography(data: xr.Dataset) -> Figure:
@@ -100,7 +97,7 @@ def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     outline = [data.confidence_region.sel(parameter=a, against=b) for a, b in (shown, shown[::-1])]
     fresh = not ax.has_data()
     (line,) = ax.plot(
-        *outline, color="black", linewidth=1.2, path_effects=_HALO, scalex=fresh, scaley=fresh
+        *outline, color="black", linewidth=1.2, path_effects=HALO, scalex=fresh, scaley=fresh
     )
     mark(dict(zip(names, data.estimate.values, strict=True)), ax, "estimate")
     extend_legend(ax, {f"{data.attrs['level']:.0%} region": line} if ax.get_legend() else {})

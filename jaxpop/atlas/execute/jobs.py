@@ -57,7 +57,7 @@ class _Run:
         else:
             self._backend = self._backend or self.job.prepare(self._choice)
             cells = self.job.tile_cells(self._threads or default_threads())
-        return self.schema.grid.tile_shape(
+        return self.job.tile or self.schema.grid.tile_shape(
             self._tile or cells, whole_first_axis=self.job.whole_first_axis
         )
 

@@ -15,7 +15,7 @@ from jaxpop.atlas.written import Written
 from jaxpop.engine.backend.interface import Backend, prepared
 from jaxpop.engine.devices import devices
 
-_TILE_BYTES = 2**26
+TILE_BYTES = 2**26
 _MOST_TILES = 4096  # beyond this, tiles grow, so that a store does not have millions of files
 _LEAST_TILE = 2**10  # cells, on a CPU, unless a batch is small
 
@@ -39,6 +39,7 @@ class Job:
     schema: Schema
     written: Written
     whole_first_axis: bool = False  # no tile may cut it
+    tile: tuple[int, ...] | None = None  # the shape of a tile, if the results depend on it
 
     def prepare(self, choice: str) -> str:
         """The name of the back end that will run it."""
@@ -51,7 +52,7 @@ class Job:
         may_be_short = devices()[0].platform == "cpu" and not self.whole_first_axis
         least = min(batch // 16, _LEAST_TILE) if may_be_short else batch
         wanted = max(min(batch, cells // workers), least, cells // _MOST_TILES)
-        return max(min(wanted, _TILE_BYTES // self.schema.bytes_per_cell), 1)
+        return max(min(wanted, TILE_BYTES // self.schema.bytes_per_cell), 1)
 
     def compute(self, region: Region) -> dict[str, np.ndarray]:
         values, shape = self.work(Tile(self.schema.grid, region)), region_shape(region)

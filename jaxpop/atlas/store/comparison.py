@@ -12,6 +12,7 @@ import numpy as np
 from jaxpop.regimes import Regime
 
 PROVENANCE = ("jaxpop_version", "jax_version", "device", "backend")
+_OPTIONAL = ("angles", "logarithmic", "refine")  # recorded only where they are in use
 _DIGEST = re.compile(r"\b[0-9a-f]{16}\b")
 _WITH_DIGESTS = ("fingerprint", "measures", "observer")
 
@@ -24,8 +25,8 @@ def differences(
     stored: Mapping[str, Any], wanted: Mapping[str, Any], *, digests: bool = True
 ) -> list[str]:
     found = []
-    for name in [name for name in wanted if name not in PROVENANCE]:
-        old, new = stored.get(name), wanted[name]
+    for name in [name for name in {**wanted, **dict.fromkeys(_OPTIONAL)} if name not in PROVENANCE]:
+        old, new = stored.get(name), wanted.get(name)
         if not digests and name in _WITH_DIGESTS:
             old, new = (_DIGEST.sub("", str(text)) for text in (old, new))
         if old == new:

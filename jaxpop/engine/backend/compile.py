@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from threadpoolctl import ThreadpoolController
 
 from jaxpop.engine.backend import cache
 from jaxpop.engine.backend.interface import Backend
@@ -45,6 +46,18 @@ def _callbacks_in_float64() -> Iterator[None]:
             jax.effects_barrier()
         finally:
             jax.config.update("jax_enable_x64", before)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _lapack_alone() -> Iterator[None]:
+    """On matrices of this size, OpenBLAS's own threads only get in the way of XLA's."""
+    with _one_at_a_time, _libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 class Shared(NamedTuple):
@@ -186,7 +199,7 @@ class Kernel:
                 executable = cache.compiled(lowered, text, constants, self._options, device)
             if "callback" in text and self._dtype == np.float64:
                 return executable, _callbacks_in_float64
-            return executable, (lambda: _one_at_a_time) if "lapack_" in text else nullcontext
+            return executable, _lapack_alone if "lapack_" in text else nullcontext
 
         with self._lock:
             if device not in self._compiled:

@@ -15,6 +15,7 @@ from jaxpop.engine.devices import devices
 Form = Literal["split", "written_out", "whole"]
 
 LONGEST_SUM = 64  # that is written out; longer ones take more to compile than they save
+_LARGEST_COLD_SUM = 16  # the same, in the stages that run few steps
 _CPU_POOL_CELLS = 2**15  # so that the last, part-filled group of each stage is a small loss
 _CPU_POOL_BYTES = 2**25
 _GPU_POOL_CELLS = 2**20
@@ -74,7 +75,7 @@ def tune(device: Device, work: Workload, widest: int) -> Tuning:
         form, width = "split", 128 if entries <= 32 else 64 if work.busiest else 96
         if work.stochastic:  # random draws are dispatched one by one, so want longer arrays
             width = _power_of_two(2**13 / entries, 64, 512)
-    elif size <= LONGEST_SUM:
+    elif size <= (LONGEST_SUM if work.busiest else _LARGEST_COLD_SUM):
         form, width = "written_out", 96
     else:
         form, width = "whole", _power_of_two(2**15 / entries, 8, 256)

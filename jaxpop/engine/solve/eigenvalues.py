@@ -10,10 +10,21 @@ from jax import Array, lax
 
 from jaxpop.engine.backend.interface import rarely_run
 from jaxpop.engine.iterate import repeat
-from jaxpop.engine.solve.linalg import WITHOUT_LIBRARY, descending, halved, rounding, take
+from jaxpop.engine.solve.linalg import (
+    WITHOUT_LIBRARY,
+    descending,
+    generic_vectors,
+    halved,
+    rounding,
+    take,
+)
 
 _SWEEPS_PER_ROW = 40  # two or three are usual, but defective eigenvalues converge linearly
 _STALLED_SWEEPS = 8  # after so many with no new eigenvalue, an odd shift breaks any symmetry
+_SPARE_VECTORS, _SUBSPACE_STEPS = 8, 10  # enough if the spare eigenvalues fall by a factor of 15
+_INVARIANT = (
+    0.75  # power of the rounding level, 2e-12: what may leave a subspace that has converged
+)
 
 
 def eigenvalues_on_host(matrix: np.ndarray) -> np.ndarray:
@@ -43,6 +54,35 @@ def eigenvalues(matrix: Array) -> tuple[Array, Array]:
         real, imaginary = _of_blocks(_real_schur(scaled))
     real, imaginary = descending(real**2 + imaginary**2, real, imaginary)
     return factor * real, factor * imaginary
+
+
+def leading_eigenvalues(matrix: Array, count: int) -> tuple[Array, Array]:
+    """At least the `count` largest. A large matrix whose eigenvalues fall away quickly, as an
+    integral model's do, needs only a small invariant subspace."""
+    size, width = len(matrix), count + _SPARE_VECTORS
+    if size < max(4 * width, 64):
+        return eigenvalues(matrix)
+
+    def iterate(_: Any, basis: Array) -> Array:
+        return jnp.linalg.qr(matrix @ basis)[0]
+
+    basis = repeat(
+        _SUBSPACE_STEPS, iterate, jnp.asarray(generic_vectors(width, size, matrix.dtype).T)
+    )
+    images = matrix @ basis
+    within = basis.T @ images
+    outside = jnp.abs(images - basis @ within)[:, : count + 1].max()  # one more, to finish a pair
+    missed = outside > rounding(matrix) ** _INVARIANT * jnp.abs(matrix).max()
+    values = jnp.linalg.eigvals(jnp.where(jnp.isfinite(within), within, 0))
+    values = jnp.where(jnp.isfinite(within).all(), values, jnp.nan)
+    real, imaginary = descending(jnp.abs(values), values.real, values.imag)
+
+    def in_full(i: Array, _: Any) -> tuple[Array, Array]:
+        # `i` is 0. Without it this work would be moved out of the loop, and always done.
+        real, imaginary = eigenvalues(jnp.where(i, 0, matrix))
+        return real[:width], imaginary[:width]
+
+    return repeat(missed.astype(int), in_full, (real, imaginary))
 
 
 def _of_pair(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array]:

@@ -111,6 +111,28 @@ def descending(key: Array, *arrays: Array) -> list[Array]:
     return [jnp.where(placed, values[None, :], 0).sum(1) for values in arrays]
 
 
+def orthonormalise(vectors: Array) -> tuple[Array, Array]:
+    """Orthonormal rows, and the lower triangle that gives `vectors` when it multiplies them."""
+    count, size = vectors.shape
+    if count > SMALL:
+        columns, upper = jnp.linalg.qr(vectors.T)
+        signs = jnp.where(jnp.diagonal(upper) < 0, -1, 1)
+        return (columns * signs).T, upper.T * signs
+    frame: list[Array] = []
+
+    def remainder(vector: Array) -> Array:
+        for unit in frame * 2:  # once leaves rounding errors as large as a small remainder
+            vector = vector - (unit @ vector) * unit
+        return vector
+
+    for vector, spare in zip(vectors, generic_vectors(count, size, vectors.dtype), strict=True):
+        rest = remainder(vector)
+        lost = jnp.abs(rest).max() <= rounding(vector) ** 1.5 * jnp.abs(vector).max()
+        rest = halved(jnp.where(lost, remainder(spare), rest))[0]
+        frame.append(rest / jnp.linalg.norm(rest))
+    return jnp.stack(frame), jnp.tril(vectors @ jnp.stack(frame).T)
+
+
 class _Elimination(NamedTuple):
     rows: Array
     free: Array  # 1 for each entry that has not been a pivot
@@ -137,7 +159,9 @@ def triangularise(vectors: Array) -> tuple[Array, Array, Array, Array]:
         largest, original = jnp.abs(row).max(), (jnp.abs(take(vectors, j, 0)) * done.free).max()
         lost = largest <= floor * original
         # Without the barriers, a row would be worked out again for every row below it.
-        row = lax.optimization_barrier(jnp.where(lost, take(jnp.asarray(spares), j, 0) * done.free, row))
+        row = lax.optimization_barrier(
+            jnp.where(lost, take(jnp.asarray(spares), j, 0) * done.free, row)
+        )
         chosen = entries == jnp.where(jnp.abs(row) == jnp.abs(row).max(), entries, size).min()
         unit = jnp.where(chosen, 1, row * (1 / jnp.where(chosen, row, 0).sum()))
         unit, mask = lax.optimization_barrier((unit, chosen.astype(unit.dtype)))

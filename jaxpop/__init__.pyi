@@ -1,0 +1,36 @@
+from . import blocks as blocks
+from . import models as models
+from . import plot as plot
+from .atlas.simulation import simulate as simulate
+from .atlas.sweeping import sweep as sweep
+from .attractors.basin_maps import basins as basins
+from .attractors.coexistence import multistability as multistability
+from .attractors.fractal import fractal_dimensions as fractal_dimensions
+from .attractors.invasibility import invasion as invasion
+from .attractors.orbit_diagrams import orbit_diagram as orbit_diagram
+from .attractors.rotation import oscillation as oscillation
+from .attractors.times import extinction as extinction
+from .attractors.times import settling_time as settling_time
+from .bifurcation.branches import branch as branch
+from .bifurcation.curves import bifurcation_curves as bifurcation_curves
+from .bifurcation.fixed_points import equilibria as equilibria
+from .bifurcation.sensitivities import sensitivity as sensitivity
+from .definition import Model as Model
+from .definition import model as model
+from .explorer.serving import explore as explore
+from .fitting.estimation import fit as fit
+from .fitting.propagation import uncertainty as uncertainty
+from .geometry.covariant import lyapunov_vectors as lyapunov_vectors
+from .geometry.invariant_manifolds import manifolds as manifolds
+from .geometry.tangency import tangencies as tangencies
+from .matrices.growth import periodic_growth_rate as periodic_growth_rate
+from .matrices.growth import stochastic_growth_rate as stochastic_growth_rate
+from .matrices.projection import demography as demography
+from .measures.interface import Measure as Measure
+from .readers.census_series import read_census as read_census
+from .readers.compadre import read_compadre as read_compadre
+from .readers.life_tables import read_life_table as read_life_table
+from .readers.matrix_files import read_matrix as read_matrix
+from .regimes import Regime as Regime
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The geometry behind an atlas: invariant manifolds, their tangencies, and Lyapunov vectors."""
