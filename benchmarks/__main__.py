@@ -16,8 +16,9 @@ NAMES = [
     "attractors",
     "explorer",
     "memory",
+    "refinement",
 ]
-ON_REQUEST = ["faults", "gallery", "h100"]
+ON_REQUEST = ["coverage", "faults", "gallery", "h100"]
 
 if __name__ == "__main__":
     os.environ.setdefault("JAXPOP_CACHE", "0")  # so that compile times are real

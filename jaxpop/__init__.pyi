@@ -20,12 +20,17 @@ from .definition import model as model
 from .explorer.serving import explore as explore
 from .fitting.estimation import fit as fit
 from .fitting.propagation import uncertainty as uncertainty
+from .fitting.surfaces import likelihood_surface as likelihood_surface
 from .geometry.covariant import lyapunov_vectors as lyapunov_vectors
 from .geometry.invariant_manifolds import manifolds as manifolds
 from .geometry.tangency import tangencies as tangencies
+from .matrices.experiments import ltre as ltre
 from .matrices.growth import periodic_growth_rate as periodic_growth_rate
 from .matrices.growth import stochastic_growth_rate as stochastic_growth_rate
 from .matrices.projection import demography as demography
+from .matrices.random_environments import stochastic_sensitivity as stochastic_sensitivity
+from .matrices.transient_bounds import transients as transients
+from .matrices.vital_rates import growth_sensitivity as growth_sensitivity
 from .measures.interface import Measure as Measure
 from .readers.census_series import read_census as read_census
 from .readers.compadre import read_compadre as read_compadre

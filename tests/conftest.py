@@ -2,13 +2,11 @@ import os
 import shlex
 from unittest import mock
 
-os.environ["MPLBACKEND"] = "agg"
 # Test processes share compiled kernels, but keep out of the user's own cache.
 os.environ.setdefault(
     "JAXPOP_CACHE", os.path.join(os.path.dirname(__file__), "..", ".kernel_cache")
 )
 
-import matplotlib.pyplot as plt  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
@@ -16,12 +14,6 @@ UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture

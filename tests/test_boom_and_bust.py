@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import logsumexp
 from numpy.testing import assert_allclose
+from scipy.stats import sem
 
 import jaxpop as jp
 from tests.helpers import labels, radius, reasons
@@ -37,17 +38,18 @@ def rivals_in_logs(y, r=1.5, pressure=1.5):
     return {"a": y["a"] + r * (1 - a), "b": y["b"] + 0.2 * (1 - b - pressure * a)}
 
 
-def top_exponent_in_200_digits(r, transient, steps):
-    with decimal.localcontext(prec=200):
-        s, x, v = Decimal(SURVIVAL), list(map(Decimal, START)), [Decimal(1)] * 10
-        growth = 0
-        for t in range(transient + steps):
+def top_exponent_in_decimals(r, transient, steps, first=0.095):
+    """In 60 digits, with no underflow. The tangent is measured against the population's size."""
+    with decimal.localcontext(prec=60):
+        s, x, v = Decimal(SURVIVAL), list(map(Decimal, [first, *START[1:]])), [Decimal(1)] * 10
+        lengths = []
+        for t in range(transient + steps + 1):
+            if t in (transient, transient + steps):
+                lengths.append((sum(map(abs, v)) / sum(x)).ln())
             adults, rate = sum(x[1:]), r * (-sum(x)).exp()
             v = [rate * (sum(v[1:]) - adults * sum(v)), *(s * entry for entry in v[:-1])]
             x = [rate * adults, *(s * entry for entry in x[:-1])]
-            length = sum(map(abs, v))
-            v, growth = [entry / length for entry in v], growth + (t >= transient) * length.ln()
-        return float(growth / steps)
+        return float(lengths[1] - lengths[0]) / steps
 
 
 def equilibrium_exponent(r):
@@ -61,31 +63,28 @@ def equilibrium_exponent(r):
 @pytest.mark.slow
 def test_the_top_exponent_of_a_leslie_model_that_crashes():
     # Each orbit is chaotic until, at a time that rounding decides, it finds a stable equilibrium.
-    # So one run of 2,048 steps has no right value, but it must lie between those of the two.
+    # So one run of 2,048 steps has no right value, and the means of many are compared.
     starts = {"r": [800, 1637, 6000], "x[0]": 0.095 + 1e-9 * np.arange(64)}
-    run = dict(transient=512, steps=2048, early_exit=False)
+    run = dict(
+        transient=512, steps=2048, early_exit=False, measures=["lyapunov", "reason"], exponents=2
+    )
     plain, logs = (jp.sweep(model, starts, **run) for model in (leslie, leslie_in_logs))
     lost = plain.sel(r=6000)
     assert lost.lyapunov.isnull().all() and set(reasons(lost)) == {"underflow"}
-    for result, rates in ((plain, (800, 1637)), (logs, (800, 1637, 6000))):
-        for r in rates:
-            top = result.lyapunov.sel(r=r, exponent=0)
-            assert equilibrium_exponent(r) - 0.002 < top.min() or r > 800
-            assert abs(top.quantile(0.75) - 0.135) < 0.03 and top.max() < 0.2
+    for r, results in ((800, (plain, logs)), (1637, (plain, logs)), (6000, (logs,))):
+        exact = [top_exponent_in_decimals(r, 512, 2048, first) for first in starts["x[0]"][:24]]
+        for result in results:
+            top = result.lyapunov.sel(r=r, exponent=0).values
+            assert abs(top.mean() - np.mean(exact)) < 3 * np.hypot(sem(top), sem(exact))
+            assert top.std() < 2 * np.std(exact)
     assert_allclose([equilibrium_exponent(r) for r in (800, 1637)], [-0.028, -0.010], atol=1e-3)
     for result in (plain, logs):
-        top = result.lyapunov.sel(r=800, exponent=0)
-        assert_allclose(top.min(), -0.028, atol=0.002)
+        assert_allclose(result.lyapunov.sel(r=800, exponent=0).min(), -0.028, atol=0.002)
 
-
-@pytest.mark.slow
-def test_the_same_orbit_in_extended_precision():
-    # Over these few steps rounding has not yet parted the orbits. The tangents differ in how they
-    # start and how their length is measured, which the swing of one crash bounds.
-    for model, r in ((leslie, 800), (leslie, 1637), (leslie_in_logs, 6000)):
-        result = jp.sweep(model, params={"r": r}, transient=64, steps=128, early_exit=False)
-        gap = result.lyapunov[0] - top_exponent_in_200_digits(r, 64, 128)
-        assert abs(gap) < result.lyapunov_error[0]
+    # Over these few steps rounding has not yet parted the orbits.
+    short = jp.sweep(leslie, {"r": [800, 1637]}, **run | dict(transient=64, steps=128))
+    exact = [top_exponent_in_decimals(r, 64, 128) for r in (800, 1637)]
+    assert (abs(short.lyapunov[:, 0] - exact) < short.lyapunov_error[:, 0]).all()
 
 
 def test_the_ricker_map_in_logs():

@@ -206,7 +206,7 @@ def test_a_small_database_in_the_list_layout(tmp_path, monkeypatch, command):
     (grass,) = jp.read_compadre(tmp_path / "db.RData", "poa_annua")
     assert_array_equal(grass.A.sel(to_stage="seed"), [0, 3])
     assert (grass.problems, grass.citation, grass.projection_interval) == ("", "Us", 1)
-    monkeypatch.setattr(rdata.parser, "parse_data", None)  # the second reading is from the cache
+    monkeypatch.setattr("jaxpop.readers.compadre.r_objects", None)  # so it must come from the cache
     for one, reason in zip(
         jp.read_compadre(tmp_path / "db.RData", "Acer x"),
         ("above 1", "missing", "negative"),

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from jaxpop.atlas.compaction import Results
 from jaxpop.regimes import Regime
 
 COARSEST_STRIDE = 8
 _FEWEST_NODES = 16  # on an axis of the first lattice; a shorter axis gets a shorter stride
-_ROUNDS = 3  # at each level, of following an edge that the last cells brought to light
+_ROUNDS = 2  # on the full grid, of following what the last cells brought to light
+# Where over this share of a window's cells are bands one cell wide, many more such lie unseen.
+_SPECKLED, _WINDOW = 0.03, 21
 # A window of order may hide where the top exponent is less than this many times its own change.
 _NEAR_ZERO = 1.0
 
@@ -59,8 +62,8 @@ class Patch:
         while max(strides) > 1:
             strides = [max(stride // 2, 1) for stride in strides]
             self.run(self._subdivide(strides))
-            for _ in range(_ROUNDS):
-                self.run(self._on_an_edge())
+        for _ in range(_ROUNDS if self._refined else 0):
+            self.run(self._newly_in_doubt())
 
     @property
     def labels(self) -> np.ndarray:
@@ -105,15 +108,19 @@ class Patch:
         a, b = top.take(before, axis), top.take(after, axis)
         return np.minimum(a, b) < _NEAR_ZERO * np.abs(a - b)
 
-    def _on_an_edge(self) -> np.ndarray:
-        """The nodes beside a computed one of another label."""
-        labels, found = self.labels, np.zeros(self.computed.shape, bool)
+    def _newly_in_doubt(self) -> np.ndarray:
+        """The cells beside a computed one of another label, and those among many thin bands."""
+        labels, (beside, thin) = self.labels, np.zeros((2, *self.computed.shape), bool)
         for axis in self._refined:
-            own, known, marks = (np.moveaxis(a, axis, 0) for a in (labels, self.computed, found))
+            own, known, marks, bands = (
+                np.moveaxis(a, axis, 0) for a in (labels, self.computed, beside, thin)
+            )
             differs = own[1:] != own[:-1]
             marks[1:] |= differs & known[:-1]
             marks[:-1] |= differs & known[1:]
-        return found
+            bands[1:-1] |= differs[1:] & differs[:-1]
+        share = uniform_filter(thin.astype(np.float32), _WINDOW, axes=self._refined)
+        return beside | (share > _SPECKLED)
 
 
 def _nodes(size: int, stride: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxpop.classify import tolerances as tol
 from jaxpop.classify.evidence import Evidence
 from jaxpop.classify.recurrence import drift, dying_out, season, vanishing
 from jaxpop.classify.turn import one_turn
+from jaxpop.definition import logarithms
 from jaxpop.engine.iterate import follow
 from jaxpop.engine.solve.linalg import rounding
 from jaxpop.engine.solve.newton import CyclePoint, find_cycle, minimal_period
@@ -74,6 +75,16 @@ def _repeats(
     return follow(system, x, t, steps, compare, (later, jnp.array(True)))[1][1]
 
 
+def _resolved_in_logs(system: System, point: CyclePoint, t: Array, period: Array) -> CyclePoint:
+    """To Newton's method every entry below the floor is zero, but a cycle must close in their logs
+    too. One that sinks is dying out, and one that rises is recovering from a crash."""
+    x = follow(system, point.x, t, period)[0]
+    change = logarithms.change_below_the_floor(x, follow(system, x, t, period)[0])
+    closed = ~(change > tol.SAME_LOG).any()
+    x = jnp.where(change < -tol.SAME_LOG, 0, x)
+    return point._replace(x=x, residual=jnp.where(closed, point.residual, jnp.inf))
+
+
 def _solved(
     seen: Evidence, recurrence: Recurrence, lag: Array, longest: Array
 ) -> tuple[CyclePoint, Array]:
@@ -93,6 +104,8 @@ def _solved(
         point = find_cycle(
             system, state[0].x, t, period, scale, floor=floor.astype(scale.dtype), **settings
         )
+        if system.model.logarithmic:
+            point = _resolved_in_logs(system, point, t, period)
         period = jnp.where(point.converged, period, 0)
         blur = tol.BLUR * jnp.maximum(point.residual, rounding(scale)) * point.sensitivity
         tolerance = scale * jnp.maximum(jnp.fmin(blur, tol.NEAR(scale)), tol.SAME_POINT(scale))

@@ -92,3 +92,5 @@ SAME_EXTREME = 4.0  # of the range, between two windows
 COVERING_DRIFT = 1.5  # with less, an orbit near a resonance has left gaps in its circle
 WATCHED_RANGE = 0.1  # a range that changes less between quarters is worth carrying tangents for
 IRREGULAR_GROWTH = 4.0  # over a window: the orbit is no circle, so its tangents are dropped
+
+SAME_LOG = 1e-3  # over a turn; well above float32's rounding of a log in the hundreds

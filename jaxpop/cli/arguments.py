@@ -15,7 +15,7 @@ import numpy as np
 import typer
 
 from jaxpop.checks import unknown, whole_number
-from jaxpop.cli.data_files import is_data, model_of
+from jaxpop.cli.data_files import WORDS, is_data, model_of
 
 if TYPE_CHECKING:
     from jaxpop.definition import Model
@@ -49,7 +49,6 @@ Picture = Annotated[Path, typer.Option("-o", "--output", help="A .png, .pdf or .
 State = Annotated[str | None, typer.Option(help="The state to draw; by default the first.")]
 
 LONGEST_AXIS = 10**8
-WORDS = ("species", "decimal", "sheet", "encoding", "columns")  # for matrix files; never numbers
 
 
 class Request(NamedTuple):
@@ -70,9 +69,10 @@ def request(
     With `count`, an axis may be written LOW:HIGH.
     """
     texts = split_assignments(assignments)
-    over = {key: _axis(key, text, count) for key, text in texts.items() if ":" in text}
+    words = WORDS if is_data(name) else ()
+    over = {k: _axis(k, text, count) for k, text in texts.items() if ":" in text and k not in words}
     params = {
-        key: text if key in WORDS else value(text) for key, text in texts.items() if key not in over
+        key: text if key in words else value(text) for key, text in texts.items() if key not in over
     }
     model = load_model(name, params)
     if not over and default_axes:

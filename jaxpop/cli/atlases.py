@@ -65,6 +65,8 @@ def atlas(
     ] = None,
     census: files.Census = None,
     species: files.Species = None,
+    table: files.Table = None,
+    step: files.Step = None,
     curves: Annotated[bool, typer.Option("--curves", help="Draw bifurcation curves too.")] = False,
     curve_period: Annotated[int, typer.Option(help="Longest cycle that gets curves.")] = 8,
     boundary_curves: Annotated[
@@ -79,7 +81,7 @@ def atlas(
 
     building = typed.given(
         density=density, response=response, weights=weights, census=census, species=species
-    )
+    ) | typed.given(table=table, step=step)
     asked = typed.request(model, [*(assignments or ()), *(f"{k}={v}" for k, v in building.items())])
     options = typed.given(
         x0=x0,

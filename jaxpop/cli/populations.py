@@ -23,7 +23,12 @@ def demography(
     columns: files.Columns = None,
     decimal: files.Decimal = None,
     sheet: files.SheetName = None,
+    table: files.Table = None,
+    step: files.Step = None,
     encoding: files.Encoding = None,
+    transients: Annotated[
+        bool, typer.Option("--transients", help="Give the transient bounds, and draw them too.")
+    ] = False,
 ) -> None:
     """Print and draw a projection matrix's growth rate, structure and elasticities."""
     import jaxpop as jp
@@ -36,12 +41,15 @@ def demography(
         matrix,
         blank,
         columns,
+        step,
+        table=table,
         decimal=decimal,
         sheet=sheet,
         encoding=encoding,
     )
     found = jp.demography(rates, fecundity=births)
-    scalars = ("growth_rate", "damping_ratio", "R0", "generation_time")
+    scalars: tuple[str, ...] = ("growth_rate", "damping_ratio", "R0", "generation_time")
+    scalars += ("cohort_generation_time", "parental_age", "age_at_maturity")
     rows: list[Any] = [
         (name.replace("_", " "), f"{float(found[name]):.6f}")
         for name in scalars
@@ -64,6 +72,13 @@ def demography(
     if found.notes.item():
         print(f"\nNote: {found.notes.item()}.")
     save(jp.plot.demography(found), output)
+    if transients:
+        bounds = jp.transients(rates)
+        numbers = {k: v for k, v in bounds.items() if not v.ndim and k not in ("notes", *scalars)}
+        print_table((str(k).replace("_", " "), f"{float(v):.6f}") for k, v in numbers.items())
+        if bounds.notes.item():
+            print(f"Note: {bounds.notes.item()}.")
+        save(jp.plot.transients(bounds).figure, output.with_stem(f"{output.stem}-transients"))
 
 
 def fit(
@@ -76,8 +91,13 @@ def fit(
         str | None, typer.Option(help="What to estimate, as r,K; by default all.")
     ] = None,
     likelihood: Annotated[
-        str, typer.Option(help="lognormal, sqrt_normal, poisson or negative_binomial.")
+        str, typer.Option(help="lognormal, sqrt_normal, normal, poisson or negative_binomial.")
     ] = "lognormal",
+    method: Annotated[
+        str | None, typer.Option(help="prediction (default), or particle for a model with noise.")
+    ] = None,
+    interval: Annotated[str | None, typer.Option(help="wald (default) or profile.")] = None,
+    particles: Annotated[int | None, typer.Option(help="In the filter (1000).")] = None,
     observe: Annotated[
         str | None, typer.Option(help="What each column counts, as adults or total.")
     ] = None,
@@ -86,6 +106,13 @@ def fit(
     ] = None,
     output: typed.Picture = Path("fit.png"),
     columns: files.Columns = None,
+    stages: Annotated[
+        str | None, typer.Option(help="The stages to read, as Larvae,Adults.")
+    ] = None,
+    rows: Annotated[
+        str | None, typer.Option(help="The rows to read, as Diet=rich,Trial=1+2.")
+    ] = None,
+    table: files.Table = None,
     dayfirst: Annotated[
         bool | None, typer.Option(help="Whether 01/02/2024 is in February.")
     ] = None,
@@ -102,7 +129,10 @@ def fit(
     asked = typed.request(model, assignments, default_axes=False)
     counts = jp.read_census(
         file,
-        columns=files.column_roles(columns),
+        columns=files.choices(columns),
+        stages=typed.names(stages) if stages else None,
+        rows=files.choices(rows),
+        table=table,
         dayfirst=dayfirst,
         decimal=decimal,
         sheet=sheet,
@@ -114,22 +144,25 @@ def fit(
             "For an atlas with the confidence region, give axes for two free parameters."
         )
     options = typed.given(observe=observe and typed.names(observe), segment=segment, seed=seed)
+    options |= typed.given(method=method, interval=interval, particles=particles)
     found = jp.fit(
         asked.model, counts, names, likelihood=likelihood, params=asked.params, **options
     )
-    rows = [
+    lines = [
         (name, f"{value:.6g}", f"{low:.4g} to {high:.4g}" if known else "not identifiable")
         for name, value, (low, high), known in zip(
             *(found[v].values for v in ("parameter", "estimate", "interval", "identifiable")),
             strict=True,
         )
     ]
-    print_table([("parameter", "estimate", "95% interval"), *rows])
+    print_table([("parameter", "estimate", "95% interval"), *lines])
     state = "converged" if found.converged else "not converged"
     print(
         f"\n{found.attrs['method'].capitalize()}; {state}; log likelihood "
         f"{float(found.log_likelihood):.2f}, AIC {float(found.aic):.2f}\n"
     )
+    if "log_likelihood_error" in found:
+        print(f"Monte Carlo error of the log likelihood: {float(found.log_likelihood_error):.2f}\n")
     spread = jp.uncertainty(asked.model, found, **typed.given(backend=backend))
     print_table(
         (name, f"{p:7.1%}")

@@ -88,3 +88,9 @@ def is_dying(x: Array, low: Array, high: Array) -> Array:
     deep = (low > 0) & (high < floor(x))
     x, low, high = (to_logs(jnp.where(deep, part, 1)) for part in (x, low, high))
     return deep & (x < (low + high) / 2)
+
+
+def change_below_the_floor(before: Array, after: Array) -> Array:
+    """In the log of each entry that is below the floor at both times; 0 for the others."""
+    deep = (jnp.minimum(before, after) > 0) & (jnp.maximum(before, after) < floor(before))
+    return to_logs(jnp.where(deep, after, 1)) - to_logs(jnp.where(deep, before, 1))

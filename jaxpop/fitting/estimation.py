@@ -6,25 +6,25 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from jaxpop.atlas.schema import attributes
-from jaxpop.checks import finite_array, unknown, whole_number
-from jaxpop.definition import Interval, Model
-from jaxpop.engine.backend.cache import cached
+from jaxpop.checks import unknown, whole_number
+from jaxpop.definition import Model
+from jaxpop.definition.targets import require_model
 from jaxpop.engine.devices import precision
 from jaxpop.engine.problem import Problem
-from jaxpop.engine.starts import quasi_random
 from jaxpop.fitting.bounds import Bounds
+from jaxpop.fitting.estimator import Estimator
+from jaxpop.fitting.intervals import cutoff, profile_intervals, wald
 from jaxpop.fitting.likelihoods import LIKELIHOODS
-from jaxpop.fitting.objectives import Inputs, Objective
 from jaxpop.fitting.observations import Observations, observations
-from jaxpop.fitting.search import Optimum, Search
+from jaxpop.fitting.parameters import free_parameters
+from jaxpop.fitting.prediction import Prediction
+from jaxpop.fitting.state_space import StateSpace
 
-MOST_HIDDEN = 3000  # numbers; the Hessian over them is dense
+_SAME_OPTIMUM = 0.01  # in log likelihood
 
 
 def fit(
@@ -32,262 +32,150 @@ def fit(
     data: Any,
     free: Sequence[str] | Mapping[str, Any] | None = None,
     *,
+    method: str = "prediction",
     likelihood: str = "lognormal",
+    interval: str = "wald",
     observe: Any = None,
     params: Mapping[str, Any] | None = None,
     segment: int | None = None,
     mismatch: float = 0.2,
+    particles: int = 1000,
+    dispersion: Any = None,
+    x0: Any = None,
     starts: int = 32,
     level: float = 0.95,
     seed: int = 0,
 ) -> xr.Dataset:
     """Estimate parameters from counts taken one model step apart.
 
-    If every state is observed, each census is predicted from the one before. Otherwise the series
-    is cut into short segments, each with a hidden start (multiple shooting).
-
     Args:
+        model: the model to fit.
         data: a census file, the result of `read_census` or `simulate`, or an array (time, stage).
         free: the parameters or entries to estimate, by default all; or a range for each.
-        likelihood: `"lognormal"`, `"sqrt_normal"`, `"poisson"` or `"negative_binomial"`.
+        method: `"prediction"` is for a model without noise. It predicts each census from the one
+            before, or if some states are not counted, short segments from hidden starts (multiple
+            shooting). `"particle"` is for a model that takes `key`, whose counts have noise too.
+        likelihood: how counts scatter: `"lognormal"`, `"sqrt_normal"`, `"normal"`, `"poisson"` or
+            `"negative_binomial"`.
+        interval: `"wald"`, from the curvature, or `"profile"`, which is slower and more accurate.
         observe: what each series counts: a state's name, `"total"`, or weights over the states.
         params: the fixed values, and the centre of the search for the free ones.
         segment: steps per segment; giving it forces multiple shooting.
         mismatch: how far, in logs, a segment may be expected to miss the next one's start.
+        particles: how many the filter follows.
+        dispersion: for the filter, the counts' standard deviation on the likelihood's scale, or the
+            negative binomial's size. By default it is estimated.
+        x0: for the filter, the state at the first census, if it is known. By default particles are
+            drawn about the first count above zero, which is then left out of the likelihood.
+        starts: how many points the search begins from.
+        level: of the intervals and regions.
+        seed: fixes the starts and the particles.
 
     Returns:
-        Along `parameter`: `estimate`, `standard_error`, `interval` and `identifiable`. Also
-        `log_likelihood`, `aic`, `converged`, `dispersion`, `observed`, `predicted` and `residuals`.
+        Along `parameter`: `estimate`, `standard_error`, `interval`, `valid_range` and
+        `identifiable`; for each pair, the `correlation` and the outline of the `confidence_region`.
+
+        `log_likelihood`, `aic`, `converged`, and `agreeing_starts`: how many of the best four
+        searches reached this optimum. For each series its `dispersion`, and for each count
+        `observed`, `predicted` and the standardised `residuals`.
+
+        The filter adds `log_likelihood_error`, its Monte Carlo standard error; the number of
+        `effective_particles` at each census; and `filtered`, the states' estimates.
+
+    Example:
+        >>> import jaxpop as jp
+        >>> counts = [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
+        >>> jp.fit(jp.models.ricker(), counts).estimate.values.round().tolist()
+        [1.0, 199.0]
     """
-    problem, bounds = _free_parameters(model, free, params, seed)
     likelihood = str(likelihood).lower().replace("-", "_").replace(" ", "_")
-    if likelihood not in LIKELIHOODS:
-        raise unknown("likelihood", likelihood, LIKELIHOODS)
+    for kind, name, known in (
+        ("method", method, ("prediction", "particle")),
+        ("likelihood", likelihood, tuple(LIKELIHOODS)),
+        ("interval", interval, ("wald", "profile")),
+    ):
+        if name not in known:
+            raise unknown(kind, name, known)
     if not 0 < level < 1 or not mismatch > 0:
         raise ValueError(
             "level must lie between 0 and 1, as 0.95 does, and mismatch must be positive."
         )
-    observed = observations(model, data, observe)
-    segment = _segment(observed, segment, problem.size)
-    inputs = _inputs(problem, bounds, observed, likelihood, segment, mismatch)
-    guess = np.where(
-        np.isnan(problem.current), bounds.bounded(np.zeros(len(problem.varied))), problem.current
-    )
-    scatter = quasi_random(whole_number("starts", starts, 1, 4096), len(guess), problem.seed)
-    # Most starts stay near the given values; some reach a thousand times further, for wrong units.
-    reach = np.resize([0, 1, 2, 2, 3, 4, 7, 7], len(scatter)).astype(float)
-    reach[1:] = np.maximum(reach[1:], 1)
-    centres = bounds.free(guess) + reach[:, None] * (2 * scatter - 1)
-    search = cached(
-        ("fit", problem, likelihood, segment),
-        lambda: Search(Objective(problem, likelihood, segment)),
-    )
+    _require_method(require_model(model), method, segment, x0 is not None or dispersion is not None)
+    problem, bounds = free_parameters(model, free, params, x0, seed)
+    observed = observations(model, data, observe, signed=not LIKELIHOODS[likelihood].positive)
+    options: dict[str, Any] = {"segment": segment, "mismatch": mismatch}
+    if method == "particle":
+        options = {"particles": particles, "dispersion": dispersion, "known_start": x0 is not None}
+    estimator = estimator_for(problem, bounds, observed, likelihood, options)
     with precision("float64"):
-        optima = search.optima(centres, inputs)
-        if not optima:
+        if not (optima := estimator.optima(whole_number("starts", starts, 1, 4096))):
             raise ValueError(
                 "No start gives these counts a finite likelihood; set params nearer the truth."
             )
-        best = optima[0]
-        evaluation = jax.tree.map(np.asarray, search.evaluate(best.unknowns, inputs))
-        count = float(len(best.unknowns))
-        if segment is not None:  # hidden states are partly fixed by each other
-            data_only = np.asarray(search.curvature(best.unknowns, inputs, 0.0)[0])
-            count = float(
-                np.clip(
-                    np.trace(np.linalg.pinv(best.hessian, 1e-12) @ data_only), len(guess), count
-                )
-            )
-    profiled = LIKELIHOODS[likelihood].profiled
-    spare = max(evaluation.used.sum() - count, 1)
-    variables = _estimates(
-        best,
-        bounds,
-        evaluation.used.sum() / spare if profiled else 1,
-        spare if profiled else np.inf,
-        level,
-    )
-    counts, score = observed.counts, evaluation.score
-    count += counts.sizes["stage"] * profiled
-    agreeing = sum(optimum.loss < best.loss + 0.01 for optimum in optima)
+        best, report, is_bettered = optima[0], estimator.report(optima[0]), False
+        variables = wald(best, bounds, report, level)
+        if interval == "profile":
+            ends, is_bettered = profile_intervals(estimator, best, bounds, cutoff(report, level))
+            variables["interval"] = (("parameter", "end"), ends)
+    counts, converged = observed.counts, best.converged and not is_bettered
+    agreeing = sum(optimum.loss < best.loss + _SAME_OPTIMUM for optimum in optima)
     variables |= {
-        "log_likelihood": score.log_likelihood,
-        "aic": 2 * count - 2 * score.log_likelihood,
-        "converged": best.converged,
+        "log_likelihood": report.log_likelihood,
+        "aic": 2 * report.unknowns - 2 * report.log_likelihood,
+        "converged": converged,
         "agreeing_starts": (
             (),
             agreeing,
             {"long_name": "of the 4 best, how many reached this optimum"},
         ),
-        "dispersion": ("stage", score.dispersion),
+        "dispersion": ("stage", report.dispersion),
         "observed": counts.drop_attrs(),
-        "predicted": (counts.dims, np.where(evaluation.used, evaluation.predicted, np.nan)),
-        "residuals": (
-            counts.dims,
-            np.where(evaluation.used, score.residuals.reshape(counts.shape), np.nan),
-        ),
+        "predicted": (counts.dims, report.predicted),
+        "residuals": (counts.dims, report.residuals),
+        **(report.extras or {}),
     }
-    method = (
-        "one step ahead" if segment is None else f"multiple shooting, {segment} steps a segment"
-    )
-    settings = {
-        "analysis": "fit",
-        **problem.describe(),
-        "likelihood": likelihood,
-        "method": method,
-        "level": level,
+    settings = {"analysis": "fit", **problem.describe(), "likelihood": likelihood, "level": level}
+    settings |= {"method": estimator.method, "interval_method": interval}
+    settings["setup"] = {  # what `likelihood_surface` needs to go on from here
+        "options": {name: np.asarray(value).tolist() for name, value in options.items()},
+        "weights": observed.weights.tolist(),
+        "first_step": observed.first_step,
+        "unit": bounds.unit.tolist(),
+        "optimum": best.unknowns.tolist(),
+        "loss": best.loss,
+        "hessian": best.hessian.tolist() if estimator.is_noisy else None,
     }
-    names = list(problem.varied)
-    result = xr.Dataset(
-        variables,
-        {"parameter": names, "against": names, "end": ["low", "high"]},
-        attributes(settings),
-    )
-    if not best.converged:
+    if not converged:
         warnings.warn(
             "The fit did not converge; try more starts, or params nearer the truth.", stacklevel=2
         )
-    return result
+    names = list(problem.varied)
+    labels = {"parameter": names, "against": names, "end": ["low", "high"]}
+    return xr.Dataset(variables, labels, attributes(settings))
 
 
-def _free_parameters(model: Model, free: Any, params: Any, seed: int) -> tuple[Problem, Bounds]:
-    values = Problem(model, params=params).params
-    if model._takes_key:
-        raise ValueError(
-            f"{model.name} has noise of its own; fit its version without `key`, since the "
-            "likelihood supplies the noise."
-        )
-    asked = [free] if isinstance(free, str) else list(values if free is None else free)
-    ranges: dict[str, Any] = {}
-    for name in asked:
-        value = values.get(name, 0.0)
-        if free is None and not (
-            isinstance(value, np.ndarray) and value.dtype.kind == "f" or type(value) is int
-        ):
-            continue
-        entries = [index for index in np.ndindex(np.shape(value)) if len(index) < 2 or value[index]]
-        for index in entries:
-            entry = name + (f"[{','.join(map(str, index))}]" if index else "")
-            ranges[entry] = free[name] if isinstance(free, Mapping) else None
-    if not ranges:
-        raise ValueError("There is nothing to estimate; name a parameter in free.")
-    problem = Problem(model, list(ranges), params=params, seed=seed)
-    ends = []
-    for (name, given), target in zip(ranges.items(), problem.targets, strict=True):
-        if target.parameter is None:
-            raise ValueError(
-                f"{name!r} is a state, which the counts supply; free takes parameters."
-            )
-        valid = model.ranges.get(target.parameter, Interval())
-        wanted = valid if given is None else Interval.parse(given)
-        if wanted.low < valid.low or wanted.high > valid.high:
-            raise ValueError(
-                f"The range {wanted} of {name} reaches outside its valid range {valid}."
-            )
-        ends.append((wanted.low, wanted.high))
-    current = np.abs(np.nan_to_num(problem.current))
-    return problem, Bounds(*np.array(ends).T, np.where(current > 0, current, 1))  # type: ignore[call-arg]
-
-
-def _segment(observed: Observations, segment: int | None, size: int) -> int | None:
-    if segment is None and observed.complete:
-        return None
-    replicates, length, series = observed.counts.shape
-    least = size // series + 1  # or the hidden start could match the segment exactly
-    segment = 2 * least + 2 if segment is None else whole_number("segment", segment, least)
-    if replicates * -(-length // segment) * size > MOST_HIDDEN:
-        raise ValueError(
-            f"Multiple shooting would need over {MOST_HIDDEN} hidden numbers; use a longer "
-            "segment, or fewer counts."
-        )
-    return min(segment, length)
-
-
-def _inputs(
+def estimator_for(
     problem: Problem,
     bounds: Bounds,
     observed: Observations,
     likelihood: str,
-    segment: int | None,
-    mismatch: float,
-) -> Inputs:
-    counts = observed.counts.values
-    seen = ~np.isnan(counts)
-    predicted = seen if segment else seen[:, :-1].all(2, keepdims=True) & seen[:, 1:]
-    if predicted.sum() <= len(problem.varied) + (problem.size if segment else 0):
+    options: dict[str, Any],
+) -> Estimator:
+    kind = StateSpace if "particles" in options else Prediction
+    return kind(problem, bounds, observed, likelihood, **options)
+
+
+def _require_method(model: Model, method: str, segment: int | None, for_filter: bool) -> None:
+    if method == "particle" and not model._takes_key:
         raise ValueError(
-            f"Only {predicted.sum()} counts can be predicted, too few for {len(problem.varied)} "
-            "parameters; free fewer."
+            f"{model.name} has no noise of its own for a particle filter to follow; "
+            "give its step a keyword `key`, and draw the noise from that."
         )
-    if likelihood == "lognormal" and (counts == 0).any():
+    if method != "particle" and model._takes_key:
         raise ValueError(
-            "A count of zero has no logarithm; use likelihood 'sqrt_normal', 'poisson' or "
-            "'negative_binomial'."
+            f"{model.name} has noise of its own; use method='particle', or fit its version "
+            "without `key`, for which the likelihood supplies the noise."
         )
-    if not LIKELIHOODS[likelihood].profiled and (counts[seen] % 1).any():
-        raise ValueError(
-            f"The {likelihood} likelihood needs whole counts; use 'lognormal' or 'sqrt_normal'."
-        )
-    filled = finite_array("The counts", np.where(seen, counts, 1))
-    return Inputs(
-        problem.fixed,
-        bounds,
-        filled,
-        seen,
-        observed.weights,
-        np.int64(observed.first_step),
-        np.float64(mismatch),
-    )
-
-
-def _estimates(
-    best: Optimum, bounds: Bounds, inflation: float, freedom: float, level: float
-) -> dict[str, Any]:
-    """Wald intervals on the unbounded scale, so that they stay within the valid ranges."""
-    count, hessian = len(bounds.low), best.hessian
-    others = np.linalg.pinv(hessian[count:, count:], 1e-12, hermitian=True)
-    information = (
-        hessian[:count, :count] - hessian[:count, count:] @ others @ hessian[count:, :count]
-    )
-    scale = np.sqrt(np.abs(np.diag(information)) + 1e-12)
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    flat = values < 1e-7
-    covariance = (
-        inflation
-        * (vectors[:, ~flat] / values[~flat])
-        @ vectors[:, ~flat].T
-        / np.outer(scale, scale)
-    )
-    free, spread = best.unknowns[:count], np.sqrt(np.diag(covariance))
-    unbounded = ~np.isfinite(bounds.low) & ~np.isfinite(bounds.high)
-    identifiable = ((vectors[:, flat] ** 2).sum(1) < 1e-3) & (spread < np.where(unbounded, 1e3, 5))
-    covariance *= np.outer(identifiable, identifiable)
-    spread = np.where(identifiable, spread, np.nan)
-
-    def limit(tail: float) -> float:
-        return stats.norm.ppf(tail) if freedom == np.inf else stats.t.ppf(tail, freedom)
-
-    interval = bounds.bounded(
-        free + np.outer([-1, 1], limit((1 + level) / 2) * np.nan_to_num(spread))
-    ).T
-    interval[~identifiable] = np.column_stack([bounds.low, bounds.high])[~identifiable]
-    with np.errstate(invalid="ignore"):
-        correlation = covariance / np.outer(spread, spread)
-    # The outline of the joint region of each pair: this parameter's coordinate at each vertex.
-    opening = (
-        np.sign(np.subtract.outer(range(count), range(count)))
-        * np.arccos(np.clip(correlation, -1, 1))
-        / 2
-    )
-    waves = np.cos(np.linspace(0, 2 * np.pi, 97)[:, None, None] + opening.T)
-    outline = bounds.bounded(free + np.sqrt(stats.chi2.ppf(level, 2)) * spread * waves).T
-    pair = ("parameter", "against")
-    return {
-        "estimate": ("parameter", bounds.bounded(free)),
-        "standard_error": ("parameter", bounds.slope(free) * spread),
-        "interval": (("parameter", "end"), interval),
-        "identifiable": ("parameter", identifiable),
-        "correlation": (pair, correlation),
-        "confidence_region": ((*pair, "vertex"), outline),
-        "valid_range": (("parameter", "end"), np.column_stack([bounds.low, bounds.high])),
-    }
+    if segment is not None if method == "particle" else for_filter:
+        names = "segment is" if method == "particle" else "x0 and dispersion are"
+        raise ValueError(f"{names} not for method={method!r}; leave that out.")

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
+
+_LEAST = 1e-12  # a prediction of zero would have no likelihood
+_LARGEST_SIZE = 1e6  # of a negative binomial, which Poisson data would send to infinity
+
+Rule = Callable[[Array, Array, Array], Array]
 
 
 class Score(NamedTuple):
@@ -17,54 +22,92 @@ class Score(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """`score(counts, predicted, used, log_size)`, on (observation, series) arrays."""
+    """`density` (its log) and `residual` take counts, predictions and each series' dispersion.
 
-    score: Callable[[Array, Array, Array, Array], Score]
-    profiled: bool  # each series' dispersion is solved for, and not searched
-    searched: bool = False
+    `behind(counts, normal, dispersion)` is a prediction from which the counts lie about as far as
+    the standard normal numbers say.
+    """
+
+    density: Rule
+    residual: Rule
+    behind: Rule
+    dispersion: Literal["spread", "size"] | None
+    positive: bool = True
+
+    @property
+    def profiled(self) -> bool:
+        """Given the predictions, each series' dispersion can be solved for."""
+        return self.dispersion == "spread"
+
+    def feasible(self, predicted: Array) -> Array:
+        return jnp.maximum(predicted, _LEAST) if self.positive else predicted
+
+    def from_log(self, logs: Array, series: int) -> Array:
+        if self.dispersion is None:
+            return jnp.full(series, jnp.nan)
+        return jnp.exp(logs) if self.profiled else 1 / (jnp.exp(-logs) + 1 / _LARGEST_SIZE)
+
+    def score(self, counts: Array, predicted: Array, used: Array, log_sizes: Array) -> Score:
+        """On (observation, series) arrays."""
+        if self.profiled:
+            one, number = jnp.ones(()), jnp.maximum(used.sum(0), 1)
+            errors, sizes = (
+                jnp.where(used, self.residual(counts, about, one) ** 2, 0).sum(0) / number
+                for about in (predicted, one)
+            )
+            dispersion = jnp.sqrt(errors + 1e-18 * (1 + sizes))  # a series may be fitted exactly
+        else:
+            dispersion = self.from_log(log_sizes, counts.shape[1])
+        densities = jnp.where(used, self.density(counts, predicted, dispersion), 0)
+        return Score(densities.sum(), self.residual(counts, predicted, dispersion), dispersion)
 
 
 def _normal_after(
-    transform: Callable[[Array], Array], log_slope: Callable[[Array], Array]
+    transform: Callable[[Array], Array],
+    inverse: Callable[[Array], Array],
+    log_slope: Callable[[Array], Array],
+    positive: bool = True,
 ) -> Likelihood:
     """Normal on a transformed scale. With the slope it is a density of counts, so AIC compares."""
 
-    def score(counts: Array, predicted: Array, used: Array, _: Array) -> Score:
-        errors = jnp.where(used, transform(counts) - transform(predicted), 0)
-        number = jnp.maximum(used.sum(0), 1)
-        size = jnp.where(used, transform(counts) ** 2, 0).sum(0) / number
-        variance = (errors**2).sum(0) / number + 1e-18 * (
-            1 + size
-        )  # a series may be fitted exactly
-        densities = log_slope(counts) - (jnp.log(2 * jnp.pi * variance) + 1) / 2
-        return Score(
-            jnp.where(used, densities, 0).sum(), errors / jnp.sqrt(variance), jnp.sqrt(variance)
-        )
+    def residual(counts: Array, predicted: Array, spread: Array) -> Array:
+        return (transform(counts) - transform(predicted)) / spread
 
-    return Likelihood(score, profiled=True)
+    def density(counts: Array, predicted: Array, spread: Array) -> Array:
+        constant = log_slope(counts) - jnp.log(2 * jnp.pi * spread**2) / 2
+        return constant - residual(counts, predicted, spread) ** 2 / 2
+
+    def behind(counts: Array, normal: Array, spread: Array) -> Array:
+        return inverse(transform(counts) + spread * normal)
+
+    return Likelihood(density, residual, behind, "spread", positive)
 
 
-def _poisson(counts: Array, predicted: Array, used: Array, _: Array) -> Score:
-    densities = xlogy(counts, predicted) - predicted - gammaln(counts + 1)
-    residuals = (counts - predicted) / jnp.sqrt(predicted)
-    return Score(jnp.where(used, densities, 0).sum(), residuals, jnp.full(counts.shape[1], jnp.nan))
-
-
-def _negative_binomial(counts: Array, predicted: Array, used: Array, log_size: Array) -> Score:
-    size = 1 / (jnp.exp(-log_size) + 1e-6)  # bounded, since Poisson data would send it to infinity
+def _negative_binomial(counts: Array, predicted: Array, size: Array) -> Array:
     ways = gammaln(counts + size) - gammaln(size) - gammaln(counts + 1)
-    densities = (
-        ways - size * jnp.log1p(predicted / size) + xlogy(counts, predicted / (predicted + size))
-    )
-    residuals = (counts - predicted) / jnp.sqrt(predicted + predicted**2 / size)
-    return Score(jnp.where(used, densities, 0).sum(), residuals, size)
+    return ways - size * jnp.log1p(predicted / size) + xlogy(counts, predicted / (predicted + size))
+
+
+def _behind_counts(counts: Array, normal: Array, size: Array | float) -> Array:
+    return counts * jnp.exp(normal * jnp.sqrt(1 / counts + 1 / size))
 
 
 LIKELIHOODS = {
-    "lognormal": _normal_after(jnp.log, lambda counts: -jnp.log(counts)),
+    "lognormal": _normal_after(jnp.log, jnp.exp, lambda counts: -jnp.log(counts)),
     "sqrt_normal": _normal_after(
-        jnp.sqrt, lambda counts: -jnp.log(4 * jnp.maximum(counts, 0.125)) / 2
+        jnp.sqrt, jnp.square, lambda counts: -jnp.log(4 * jnp.maximum(counts, 0.125)) / 2
     ),
-    "poisson": Likelihood(_poisson, profiled=False),
-    "negative_binomial": Likelihood(_negative_binomial, profiled=False, searched=True),
+    "normal": _normal_after(jnp.positive, jnp.positive, jnp.zeros_like, positive=False),
+    "poisson": Likelihood(
+        lambda counts, mean, _: xlogy(counts, mean) - mean - gammaln(counts + 1),
+        lambda counts, mean, _: (counts - mean) / jnp.sqrt(mean),
+        lambda counts, normal, _: _behind_counts(counts, normal, jnp.inf),
+        None,
+    ),
+    "negative_binomial": Likelihood(
+        _negative_binomial,
+        lambda counts, mean, size: (counts - mean) / jnp.sqrt(mean + mean**2 / size),
+        _behind_counts,
+        "size",
+    ),
 }

@@ -14,8 +14,6 @@ from jaxpop.engine.state import Cell
 from jaxpop.fitting.bounds import Bounds
 from jaxpop.fitting.likelihoods import LIKELIHOODS, Score
 
-_LEAST = 1e-12  # a prediction of zero would have no likelihood
-
 
 class Inputs(NamedTuple):
     """Passed as arguments, so that other data of the same shape compile nothing."""
@@ -44,9 +42,12 @@ class Objective:
     likelihood: str
     segment: int | None  # None: one step ahead
 
+    def _sizes(self, inputs: Inputs) -> int:
+        return inputs.counts.shape[2] * (LIKELIHOODS[self.likelihood].dispersion == "size")
+
     def _split(self, unknowns: Array, inputs: Inputs) -> tuple[Any, Array, Array]:
         free = len(self.problem.varied)
-        sizes = free + inputs.counts.shape[2] * LIKELIHOODS[self.likelihood].searched
+        sizes = free + self._sizes(inputs)
         values = inputs.bounds.bounded(unknowns[:free], jnp)
         return (
             self.problem.system(inputs.fixed, Cell(values, None)),
@@ -60,7 +61,9 @@ class Objective:
             states, used, penalty = self._one_step(system, inputs)
         else:
             states, used, penalty = self._shoot(system, hidden, inputs)
-        predicted = jnp.where(used, jnp.maximum(states @ inputs.weights.T, _LEAST), 1)
+        predicted = jnp.where(
+            used, LIKELIHOODS[self.likelihood].feasible(states @ inputs.weights.T), 1
+        )
         counts, means, mask = (
             a.reshape(-1, used.shape[2]) for a in (inputs.counts, predicted, used)
         )
@@ -101,7 +104,7 @@ class Objective:
 
     def first_guess(self, free: Array, inputs: Inputs) -> Array:
         """All unknowns, given the parameters. Hidden states come from a run that the data steer."""
-        log_sizes = jnp.full(inputs.counts.shape[2] * LIKELIHOODS[self.likelihood].searched, 2.0)
+        log_sizes = jnp.full(self._sizes(inputs), 2.0)
         if self.segment is None:
             return jnp.concatenate([free, log_sizes])
         system = self._split(jnp.concatenate([free, log_sizes]), inputs)[0]

@@ -24,9 +24,9 @@ class Observations(NamedTuple):
         return bool(np.linalg.matrix_rank(self.weights) == self.weights.shape[1])
 
 
-def observations(model: Model, data: Any, observe: Any) -> Observations:
+def observations(model: Model, data: Any, observe: Any, *, signed: bool = False) -> Observations:
     counts = _as_counts(read_census(data) if isinstance(data, str | os.PathLike) else data)
-    if (counts < 0).any() or np.isinf(counts).any():
+    if ((counts < 0).any() and not signed) or np.isinf(counts).any():
         raise ValueError("The counts include a negative or infinite value; use NaN for a gap.")
     size, states = len(model.state), [name.casefold() for name in model.state]
     headers = [str(name) for name in counts.stage.values] if "stage" in counts.coords else None

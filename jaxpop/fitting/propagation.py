@@ -14,9 +14,22 @@ from jaxpop.atlas.schema import REGIME_FLAGS, attributes
 from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import prepared
+from jaxpop.engine.problem import Problem
 from jaxpop.fitting.bounds import Bounds
 from jaxpop.measures.selection import Selection
 from jaxpop.regimes import Regime
+
+
+def fitted_problem(model: Model, fitted: xr.Dataset, **settings: Any) -> Problem:
+    if not isinstance(fitted, xr.Dataset) or fitted.attrs.get("analysis") != "fit":
+        raise TypeError("fitted must be the result of jp.fit.")
+    problem = recorded_problem(model, fitted.attrs, fitted.parameter.values.tolist(), **settings)
+    if is_another_model(problem, fitted.attrs):
+        raise ValueError(
+            f"This is not the {fitted.attrs['model']} that was fitted; pass that model, with any "
+            "function that the fit had in params as its default."
+        )
+    return problem
 
 
 def uncertainty(
@@ -39,15 +52,8 @@ def uncertainty(
         `probability` of each `outcome` (a regime), `lyapunov_interval` for the top exponent at the
         fit's level, and for each `draw` its `values`, `regime`, `period` and `lyapunov`.
     """
-    if not isinstance(fitted, xr.Dataset) or fitted.attrs.get("analysis") != "fit":
-        raise TypeError("fitted must be the result of jp.fit.")
-    names, draws = fitted.parameter.values.tolist(), whole_number("draws", draws, 1, 10**6)
-    problem = recorded_problem(model, fitted.attrs, names, x0=x0, seed=seed)
-    if is_another_model(problem, fitted.attrs):
-        raise ValueError(
-            f"This is not the {fitted.attrs['model']} that was fitted; pass that model, with any "
-            "function that the fit had in params as its default."
-        )
+    problem = fitted_problem(model, fitted, x0=x0, seed=seed)
+    names, draws = list(problem.varied), whole_number("draws", draws, 1, 10**6)
     if unknown := fitted.parameter.values[~fitted.identifiable].tolist():
         warnings.warn(
             f"{', '.join(unknown)} could not be identified and stay at their estimates, "
@@ -66,7 +72,7 @@ def uncertainty(
         Selection(problem, None, problem.size if problem.size <= 5 else 2), transient, steps
     )
     backend, _ = prepared(backend, lambda chosen: runs.prepare(chosen, draws), model.name)
-    found = runs(problem.cells(values))
+    found = runs(problem.cells(values, np.arange(draws, dtype=np.uint64)[:, None].view(np.uint32)))
     top, level = found["lyapunov"][:, 0], fitted.attrs["level"]
     tails = [(1 - level) / 2, (1 + level) / 2]
     defined = top[~np.isnan(top)]

@@ -1,18 +1,26 @@
-"""Adam from many starts at once, then damped Newton steps from the best few."""
+"""Adam from many starts at once, then SciPy's trust-region method from the best few."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.optimize import minimize
 
 from jaxpop.fitting.objectives import Inputs, Objective
 
 ADAM_STEPS = 400
 POLISHED = 4
+_WORST = 1e100  # stands for a loss that is not finite
+# In units of the curvature:
+_LEVEL = 1e-8  # a gradient this small is rounding
+_RIDGE = 1e-9  # keeps a step along a flat direction finite
+_NEGLIGIBLE_GAIN = 1e-3  # in log likelihood, that one more Newton step would bring
 
 
 class Optimum(NamedTuple):
@@ -62,29 +70,42 @@ class Search:
         """The best first; empty if no start has a finite likelihood."""
         losses, points = map(np.asarray, self.descend(starts, inputs))
         best = [i for i in np.argsort(losses)[:POLISHED] if np.isfinite(losses[i])]
-        return sorted(
-            (self._polish(points[i], inputs) for i in best), key=lambda optimum: optimum.loss
-        )
+        return sorted((self.polish(points[i], inputs) for i in best), key=lambda one: one.loss)
 
-    def _polish(self, unknowns: np.ndarray, inputs: Inputs) -> Optimum:
-        loss, damping = float(self.loss(unknowns, inputs)), 1e-4
-        for _ in range(150):
-            hessian, gradient = map(np.asarray, self.curvature(unknowns, inputs, 1.0))
-            if not np.isfinite(hessian).all():
-                return Optimum(unknowns, loss, np.zeros_like(hessian), False)
-            scale = np.sqrt(np.abs(np.diag(hessian)) + 1e-9)
-            values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
-            slope = (gradient / scale) @ vectors
-            promised = (
-                slope**2 / (np.abs(values) + 1e-9)
-            ).sum() / 2  # what Newton's step would gain
-            while damping < 1e8 and promised > 1e-16:
-                step = vectors @ (slope / (np.abs(values) + damping)) / scale
-                trial = unknowns - step / max(np.abs(step).max() / 2, 1)
-                if (lower := float(self.loss(trial, inputs))) < loss:
-                    unknowns, loss, damping = trial, lower, max(damping / 10, 1e-12)
-                    break
-                damping *= 10
-            else:
-                break
-        return Optimum(unknowns, loss, hessian, bool(promised < 1e-3))
+    def polish(self, start: np.ndarray, inputs: Inputs, held: Sequence[int] = ()) -> Optimum:
+        """The nearest optimum, with the `held` unknowns left as they are."""
+        moving = np.delete(np.arange(len(start)), held)
+
+        @functools.lru_cache(maxsize=2)
+        def derivatives(place: bytes) -> tuple[np.ndarray, np.ndarray]:
+            hessian, gradient = map(np.asarray, self.curvature(np.frombuffer(place), inputs, 1.0))
+            if np.isfinite(hessian).all() and np.isfinite(gradient).all():
+                return hessian, gradient
+            return np.zeros_like(hessian), np.full_like(gradient, np.nan)
+
+        # In units of the curvature, but a flat direction must not get an enormous unit.
+        unit = 1 / np.sqrt(np.abs(np.diag(derivatives(start.tobytes())[0]))[moving] + 1)
+
+        def at(steps: np.ndarray) -> np.ndarray:
+            return start + np.bincount(moving, steps * unit, len(start))
+
+        def loss(steps: np.ndarray) -> float:
+            return float(np.nan_to_num(self.loss(at(steps), inputs), nan=_WORST, posinf=_WORST))
+
+        def slope(steps: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(derivatives(at(steps).tobytes())[1][moving]) * unit
+
+        def bend(steps: np.ndarray) -> np.ndarray:
+            hessian = derivatives(at(steps).tobytes())[0][np.ix_(moving, moving)]
+            return hessian * np.outer(unit, unit) + _RIDGE * np.eye(len(moving))
+
+        steps, promised = np.zeros(len(moving)), 0.0
+        if len(moving):
+            limits = {"gtol": _LEVEL, "maxiter": 200, "max_trust_radius": 1e3}
+            with np.errstate(all="ignore"):
+                steps = minimize(loss, steps, (), "trust-exact", slope, bend, options=limits).x
+            values, vectors = np.linalg.eigh(bend(steps))
+            promised = ((slope(steps) @ vectors) ** 2 / (np.abs(values) + _RIDGE)).sum() / 2
+        hessian, gradient = derivatives(at(steps).tobytes())
+        converged = np.isfinite(gradient).all() and promised < _NEGLIGIBLE_GAIN
+        return Optimum(at(steps), loss(steps), hessian, bool(converged))

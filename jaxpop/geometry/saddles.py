@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
@@ -36,10 +38,13 @@ class Map:
     def arguments(self) -> tuple[Fixed, np.ndarray]:
         return self.problem.fixed, np.array(self.values, float)
 
+    @functools.cached_property
+    def _functions(self) -> dict[str, Any]:
+        return cached(("map", self.problem), lambda: _compile(self.problem))
+
     def _call(self, name: str, *arguments: Any) -> Any:
-        function = cached(("map", self.problem), lambda: _compile(self.problem))[name]
         with precision(np.float64):
-            return jax.tree.map(np.asarray, function(*self.arguments, *arguments))
+            return jax.tree.map(np.asarray, self._functions[name](*self.arguments, *arguments))
 
     def _for_each(self, name: str, points: np.ndarray, *arguments: Any) -> np.ndarray:
         padded = np.resize(points, (-(-len(points) // _LOT), _LOT, points.shape[1]))
@@ -92,7 +97,7 @@ def _compile(problem: Problem) -> dict[str, Any]:
         return system(fixed, values).jacobian(x, 0)
 
     def linearised(fixed: Fixed, values: Array, x: Array, steps: Array) -> tuple[Array, Array]:
-        frame = jax.numpy.eye(len(x))
+        frame = jnp.eye(len(x))
         x, frame = follow(
             system(fixed, values), x, 0, steps, lambda v, s: s._system.push(s.x, s.t, v), frame
         )

@@ -28,7 +28,7 @@ from jaxpop.geometry.unstable import LONGEST_CHORD, unstable_branch
 
 _NEAR = 0.02  # of the states' sizes: where a saddle's linear part decides which way orbits leave
 _APPROACH = KEPT_STEPS // 4  # turns of the cycle in which neighbours must get there
-_LOCATED = 1e-7  # relative width at which bisection stops; the vertices resolve no more
+_LOCATED = 1e-6  # relative width at which bisection stops; the vertices resolve no more
 _ONE_FOLD = 2 * LONGEST_CHORD  # along the branch, between the two crossings of a new fold
 
 

@@ -15,7 +15,7 @@ from jaxpop.definition import Model
 from jaxpop.matrices import perron
 from jaxpop.matrices.inputs import linearised, matrix_stack, square_matrix, stage_names
 
-_REPLICATES = 32
+REPLICATES = 32
 
 
 def _sequence(matrices: Any) -> np.ndarray:
@@ -23,6 +23,22 @@ def _sequence(matrices: Any) -> np.ndarray:
     if stack.ndim != 3:
         raise ValueError(f"matrices has shape {stack.shape}; give a list of square matrices.")
     return np.array([square_matrix(f"matrices[{i}]", matrix) for i, matrix in enumerate(stack)])
+
+
+def chances_of(probabilities: Any, count: int) -> np.ndarray:
+    chances = finite_array(
+        "probabilities", np.ones(count) / count if probabilities is None else probabilities
+    )
+    if (
+        chances.shape not in ((count,), (count, count))
+        or (chances < 0).any()
+        or not np.allclose(chances.sum(0), 1)
+    ):
+        raise ValueError(
+            f"probabilities must be {count} chances that sum to 1, or a {count} x {count} matrix "
+            "whose columns do."
+        )
+    return chances
 
 
 def periodic_growth_rate(matrices: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -87,18 +103,7 @@ def stochastic_growth_rate(
     stack = _sequence(matrices)
     transient, steps = run_length(transient, steps)
     count = len(stack)
-    chances = finite_array(
-        "probabilities", np.ones(count) / count if probabilities is None else probabilities
-    )
-    if (
-        chances.shape not in ((count,), (count, count))
-        or (chances < 0).any()
-        or not np.allclose(chances.sum(0), 1)
-    ):
-        raise ValueError(
-            f"probabilities must be {count} chances that sum to 1, or a {count} x {count} matrix "
-            "whose columns do."
-        )
+    chances = chances_of(probabilities, count)
 
     def replicate(key: jax.Array) -> jax.Array:
         def step(t: jax.Array, carry: Any) -> Any:
@@ -118,10 +123,10 @@ def stochastic_growth_rate(
 
     with jax.enable_x64():
         keys = jax.random.split(
-            jax.random.key(whole_number("seed", seed, 0, 2**63 - 1)), _REPLICATES
+            jax.random.key(whole_number("seed", seed, 0, 2**63 - 1)), REPLICATES
         )
         rates = np.asarray(jax.jit(jax.vmap(replicate))(keys))
-    error = rates.std(ddof=1) / np.sqrt(_REPLICATES) if np.isfinite(rates).all() else 0.0
+    error = rates.std(ddof=1) / np.sqrt(REPLICATES) if np.isfinite(rates).all() else 0.0
     mean = rates.mean()
     return xr.Dataset(
         {"growth_rate": np.exp(mean), "log_growth_rate": mean, "standard_error": error}

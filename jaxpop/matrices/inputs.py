@@ -52,6 +52,8 @@ def matrix_stack(what: str, matrices: Any) -> np.ndarray:
 def stage_names(matrix: Any, size: int) -> list[str]:
     if isinstance(matrix, Model):
         return list(matrix.state)
+    if isinstance(matrix, list | tuple) and matrix and hasattr(matrix[0], "coords"):
+        return stage_names(matrix[0], size)
     if "from_stage" in getattr(matrix, "coords", ()):
         return [str(name) for name in matrix.coords["from_stage"].values]
     if hasattr(matrix, "columns") and all(isinstance(name, str) for name in matrix.columns):

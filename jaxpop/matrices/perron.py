@@ -45,6 +45,14 @@ def perron(matrix: np.ndarray) -> tuple[float, np.ndarray | None, np.ndarray | N
     return root, _vector(matrix, root, leading), _vector(matrix.T, root, leading)
 
 
+def sensitivity_of(matrix: np.ndarray) -> tuple[float, np.ndarray]:
+    """The growth rate, and its derivative by each entry, which is NaN if there is none."""
+    root, right, left = perron(matrix)
+    if right is None or left is None:
+        return root, np.full(matrix.shape, np.nan)
+    return root, np.outer(left, right) / (left @ right)
+
+
 def _vector(matrix: np.ndarray, root: float, leading: int) -> np.ndarray:
     """The right vector, exactly zero at the stages that the leading class does not feed."""
     graph = csr_array(matrix.T != 0)

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.targets import resolved
 from jaxpop.matrices import perron
-from jaxpop.matrices.inputs import MATRIX_DIMS, in_order, linearised, matrix_stack, stage_names
+from jaxpop.matrices.inputs import MATRIX_DIMS, matrix_stack
+from jaxpop.matrices.life_history import add_life_history
+from jaxpop.matrices.stacks import Row, fault_of, for_each, stack_of
 
 _VARIABLES = {
     "matrix": (MATRIX_DIMS, "the projection matrix"),
@@ -23,6 +26,12 @@ _VARIABLES = {
     "damping_ratio": ((), "growth rate over the modulus of the next eigenvalue"),
     "R0": ((), "net reproductive rate"),
     "generation_time": ((), "ln R0 / ln growth rate, in steps"),
+    "cohort_generation_time": ((), "mean age at which a cohort has its offspring"),
+    "parental_age": ((), "mean age of the parents of newborns, in the stable population"),
+    "age_at_maturity": ((), "mean age on first reaching a stage that reproduces"),
+    "maturity_probability": ((), "chance that a newborn reaches a stage that reproduces"),
+    "survivorship": (("age",), "share of the newborns that is alive at each age"),
+    "fertility": (("age",), "offspring of a survivor of each age"),
     "life_expectancy": (("stage",), "steps that an individual in each stage is still counted"),
     "irreducible": ((), "every stage can lead to every other"),
     "primitive": ((), "irreducible and not cyclic"),
@@ -36,6 +45,7 @@ def demography(
     fecundity: Any = None,
     survival: Any = None,
     params: Mapping[str, Any] | None = None,
+    ages: int = 100,
 ) -> xr.Dataset:
     """Growth rate, structure, sensitivities and life-history measures.
 
@@ -44,8 +54,20 @@ def demography(
 
     Args:
         matrix: a matrix (columns are "from"), a stack of them, or a model, linearised at zero.
-        fecundity: F in A = U + F. It or `survival` (U) gives R0, generation time, life expectancy.
+        fecundity: F in A = U + F. R0 and all that concerns age need it, or `survival`.
+        survival: U in A = U + F.
         params: a model's parameters.
+        ages: how many ages the schedules cover. A newborn has age 1 at its first census.
+
+    Returns:
+        The `matrix`, its `growth_rate`, `stable_structure` and `reproductive_value`; the growth
+        rate's `sensitivity` and `elasticity` to each entry; the `damping_ratio`; whether the matrix
+        is `irreducible` and `primitive`; and `notes`.
+
+        Given the split: `R0`, `life_expectancy` from each stage, `survivorship` and `fertility` by
+        age, `maturity_probability` and `age_at_maturity`. There are three generation times.
+        `generation_time` is the time to grow by R0, `cohort_generation_time` the mean age at which
+        a cohort has its offspring, and `parental_age` that of parents in the stable population.
 
     Example:
         >>> import jaxpop as jp
@@ -53,35 +75,19 @@ def demography(
         >>> [round(float(result[name]), 6) for name in ("growth_rate", "R0", "generation_time")]
         [2.0, 4.0, 2.0]
     """
-    fault = ""
-    if isinstance(matrix, Model):
-        if matrix._takes_time:
-            raise ValueError(f"{matrix.name} changes with time; use jp.periodic_growth_rate.")
-        stack, fault = linearised(matrix, params)
-        if fecundity is None and survival is None and "fecundity_matrix" in matrix.closed_forms:
-            fecundity = matrix.closed_forms["fecundity_matrix"](**resolved(matrix, params)[0])
-    elif params:
-        raise ValueError("params applies to a model; put the values in the matrix itself.")
-    else:
-        stack = matrix_stack("The matrix", matrix)
+    stack, fault = stack_of(matrix, params)
+    ages = whole_number("ages", ages, 1, 10_000)
+    is_unsplit = fecundity is None and survival is None
+    if is_unsplit and isinstance(matrix, Model) and "fecundity_matrix" in matrix.closed_forms:
+        fecundity = matrix.closed_forms["fecundity_matrix"](**resolved(matrix, params)[0])
     births = _births(stack, fecundity, survival)
-    leading, size = stack.shape[:-2], stack.shape[-1]
-    rows = [
-        _summary(stack[i], None if births is None else births[i], fault)
-        for i in np.ndindex(leading)
-    ]
-    labelled = isinstance(matrix, xr.DataArray)
-    numbered = ["member"] if len(leading) == 1 else [f"member_{i}" for i in range(len(leading))]
-    dims = tuple(in_order(matrix).dims[:-2] if labelled else numbered)
-    variables = {}
-    for name, (inner, description) in _VARIABLES.items():
-        missing = np.full((size,) * len(inner), np.nan)
-        values = np.array([row.get(name, missing) for row in rows]).reshape(leading + missing.shape)
-        variables[name] = (dims + inner, values, {"long_name": description})
-    coordinates: dict[Any, Any] = dict.fromkeys(("stage", *MATRIX_DIMS), stage_names(matrix, size))
-    if labelled:
-        coordinates |= {k: v for k, v in matrix.coords.items() if set(v.dims) <= set(dims)}
-    return xr.Dataset(variables, coordinates)
+    return for_each(
+        matrix,
+        stack.shape,
+        _VARIABLES,
+        lambda i: _summary(stack[i], None if births is None else births[i], fault, ages),
+        {"age": np.arange(1, ages + 1)},
+    )
 
 
 def _births(stack: np.ndarray, fecundity: Any, survival: Any) -> np.ndarray | None:
@@ -99,12 +105,8 @@ def _births(stack: np.ndarray, fecundity: Any, survival: Any) -> np.ndarray | No
     return np.broadcast_to(parts["fecundity"], stack.shape) if parts else None
 
 
-def _summary(matrix: np.ndarray, births: np.ndarray | None, fault: str) -> dict[str, Any]:
-    if not fault and not np.isfinite(matrix).all():
-        fault = "the matrix has missing values"
-    if not fault and (matrix < 0).any():
-        fault = "the matrix has negative entries"
-    if fault:
+def _summary(matrix: np.ndarray, births: np.ndarray | None, fault: str, ages: int) -> Row:
+    if fault := fault or fault_of(matrix):
         return dict(matrix=matrix, irreducible=False, primitive=False, notes=fault)
 
     irreducible, period = perron.structure(matrix)
@@ -135,32 +137,5 @@ def _summary(matrix: np.ndarray, births: np.ndarray | None, fault: str) -> dict[
         )
     else:
         notes.append("there is no second eigenvalue to give a damping ratio")
-    notes += _add_life_history(row, births)
+    notes += add_life_history(row, births, ages)
     return row | {"notes": "; ".join(notes)}
-
-
-def _add_life_history(row: dict[str, Any], births: np.ndarray | None) -> list[str]:
-    undefined = "R0, generation time and life expectancy"
-    if births is None:
-        return [f"{undefined} need the split into survival and fecundity"]
-    survival = row["matrix"] - births
-    survival[np.abs(survival) <= 1e-12 * row["matrix"]] = 0
-    if not ((births >= 0) & (survival >= 0)).all():
-        return [f"{undefined} are undefined: the split has missing or negative entries"]
-    if perron.spectral_radius(survival) >= 1 - 1e-12:
-        return [f"{undefined} are undefined: some individuals never die"]
-    notes = []
-    visits = np.linalg.inv(np.eye(len(births)) - survival)
-    row["R0"] = perron.spectral_radius(births @ visits)
-    if (survival.sum(0) > 1 + 1e-9).any():
-        notes.append("life expectancy is undefined: survival from some stage exceeds 1")
-    else:
-        row["life_expectancy"] = visits.sum(0)
-    root = row["growth_rate"]
-    if row["R0"] < 1e-300:
-        notes.append("there is no reproduction, so no generation time")
-    elif abs(root - 1) > 1e-7:
-        row["generation_time"] = np.log(row["R0"]) / np.log(root)
-    elif "sensitivity" in row:  # the limit of 0/0 in a stationary population
-        row["generation_time"] = root / (row["sensitivity"] * births).sum()
-    return notes

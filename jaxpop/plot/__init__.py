@@ -10,9 +10,10 @@ from jaxpop.plot.attractors import (
 )
 from jaxpop.plot.bifurcations import branch, curves, multipliers
 from jaxpop.plot.communities import persistence
+from jaxpop.plot.fits import confidence_region, fit, likelihood, mark
 from jaxpop.plot.geometry import lyapunov_vectors, manifolds, tangencies
 from jaxpop.plot.maps import atlas, dimension, invasion, lyapunov, regimes, values
-from jaxpop.plot.populations import confidence_region, demography, fit, mark
+from jaxpop.plot.populations import demography, ltre, transients
 from jaxpop.plot.poster import pixels
 
 __all__ = [
@@ -25,6 +26,8 @@ __all__ = [
     "dimension",
     "fit",
     "invasion",
+    "likelihood",
+    "ltre",
     "lyapunov",
     "lyapunov_vectors",
     "manifolds",
@@ -39,5 +42,6 @@ __all__ = [
     "stacked",
     "tangencies",
     "time_series",
+    "transients",
     "values",
 ]

@@ -138,6 +138,7 @@ def basins(data: xr.Dataset, ax: Axes | None = None, *, phase: bool = False) -> 
             name = f"{number}: {describe_attractor(regime, period)}, {float(one.fraction):.1%}"
             entries[name] = Patch(color=colour + 0.25 * (1 - colour))
     paint(ax, labels, colours)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # or the attractors' points would widen them
     if (labels < 0).any():
         entries["no attractor"] = Patch(facecolor="white", edgecolor="#777777")
     if labels.ndim == 2 and data.sizes["state"] == 2:

@@ -45,6 +45,7 @@ PERIOD_COLOURS = {
 DARKEST_PERIOD = 64  # longer ones share its colour
 LONG_PERIODS = LinearSegmentedColormap.from_list("long periods", ["#7fd6c8", "#00635a"])
 DISTINCT = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733", "#332288")
+DASHES = ("-", "--", "-.", ":")  # so that lines can be told apart in grey
 NO_VALUE = "#bdbdbd"
 
 

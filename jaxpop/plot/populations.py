@@ -1,24 +1,24 @@
-"""A matrix's summary, a fit, and where a real population lies on an atlas."""
+"""What a projection matrix says: its summary, its transients, and comparisons."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, plain, require
-from jaxpop.plot.palette import DISTINCT
+from jaxpop.plot.canvas import axes_or_new, extend_legend, plain, require
+from jaxpop.plot.palette import DASHES, DISTINCT
 
 
 def demography(data: xr.Dataset) -> Figure:
     """Stable structure, reproductive value and elasticities of one matrix."""
     require(data, "elasticity", "jp.demography")
-    if data.growth_rate.ndim:
-        raise ValueError("This draws one matrix; select it from the stack first.")
+    _require_one(data.growth_rate)
     names = [plain(name)[:28] for name in data.stage.values]
     places, every = np.arange(len(names)), -(-len(names) // 25)
     size = (11, 3.2 + 0.08 * min(len(names), 25))
@@ -39,83 +39,49 @@ def demography(data: xr.Dataset) -> Figure:
     return figure
 
 
-def fit(data: xr.Dataset) -> Figure:
-    """Each series with its predictions (first replicate), and all its residuals."""
-    require(data, "residuals", "jp.fit")
-    rows = min(data.sizes["stage"], 8)
-    figure, axes = plt.subplots(
-        rows,
-        2,
-        figsize=(10, 1 + 1.9 * rows),
-        squeeze=False,
-        width_ratios=(3, 1),
-        layout="constrained",
-    )
-    for i, (left, right) in enumerate(axes):
-        series = data.isel(stage=i)
-        left.plot(
-            series.time, series.observed[0], ".", color="#222222", markersize=4, label="observed"
-        )
-        left.plot(
-            series.time, series.predicted[0], color=DISTINCT[1], linewidth=0.9, label="predicted"
-        )
-        left.set_ylabel(plain(series.stage.item()) if "stage" in series.coords else f"series {i}")
-        right.plot(
-            series.predicted.values.ravel(),
-            series.residuals.values.ravel(),
-            ".",
-            markersize=3,
-            color=DISTINCT[0],
-        )
-        right.axhline(0, color="#888888", linewidth=0.6)
-        right.set_ylabel("residual")
-    left.set_xlabel("time")
-    right.set_xlabel("predicted")
-    axes[0, 0].legend(frameon=False, fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
-    figure.suptitle(plain(f"{data.attrs['model']}, {data.attrs['method']}"), fontsize=11)
-    return figure
+def transients(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The envelope of all starts' sizes over time, with a line for the start in each stage.
 
-
-def _on_axes(ax: Axes, names: list[str]) -> list[str] | None:
-    """The names that label a map's axes."""
-    labels = {plain(name): name for name in names}
-    shown = [labels.get(ax.get_xlabel()), labels.get(ax.get_ylabel())]
-    return None if None in shown else shown  # type: ignore[return-value]
-
-
-def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The estimate and its joint region, on a map over two fitted parameters, or alone."""
-    require(data, "confidence_region", "jp.fit")
-    names = data.parameter.values.tolist()
-    if ax is None or not ax.has_data():
-        ax = axes_or_new(ax)
-        ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, names), strict=False)))
-    if (shown := _on_axes(ax, names)) is None:
-        raise ValueError(
-            f"The map's axes must be two of the fitted parameters ({', '.join(names)})."
-        )
-    outline = [data.confidence_region.sel(parameter=a, against=b) for a, b in (shown, shown[::-1])]
-    fresh = not ax.has_data()
-    (line,) = ax.plot(
-        *outline, color="black", linewidth=1.2, path_effects=HALO, scalex=fresh, scaley=fresh
-    )
-    mark(dict(zip(names, data.estimate.values, strict=True)), ax, "estimate")
-    extend_legend(ax, {f"{data.attrs['level']:.0%} region": line} if ax.get_legend() else {})
+    Args:
+        data: from `jp.transients`, for one matrix.
+        ax: the axes to draw on; by default a new figure's.
+    """
+    require(data, "envelope", "jp.transients")
+    _require_one(data.reactivity)
+    ax, sizes = axes_or_new(ax, (6.4, 3.6)), data.envelope.values
+    band = ax.fill_between(data.time, sizes.min(1), sizes.max(1), color="#dde6ef", linewidth=0)
+    entries: dict[str, Any] = {"all starts": band}
+    few = len(sizes.T) <= len(DISTINCT)
+    chosen = range(len(sizes.T)) if few else {sizes.sum(0).argmax(), sizes.sum(0).argmin()}
+    for turn, i in enumerate(chosen):
+        look = dict(color=DISTINCT[turn], linestyle=DASHES[turn % len(DASHES)], linewidth=1)
+        (entries[plain(data.stage.values[i])[:28]],) = ax.plot(data.time, sizes[:, i], **look)
+    ax.axhline(1, color="#888888", linewidth=0.6)
+    ax.set(xlabel="time", ylabel="size, relative to asymptotic growth", xlim=(0, len(sizes) - 1))
+    ax.set_yscale("log" if sizes.min() > 1e-4 and sizes.max() > 20 * sizes.min() else "linear")
+    extend_legend(ax, entries)
     return ax
 
 
-def mark(values: Mapping[str, float], ax: Axes, label: str = "observed") -> Axes:
-    """A star on a map, where its axes have these values."""
-    if (shown := _on_axes(ax, list(values))) is not None:
-        look = dict(
-            markersize=11,
-            markerfacecolor="white",
-            markeredgecolor="black",
-            scalex=False,
-            scaley=False,
-        )
-        (star,) = ax.plot(*(values[name] for name in shown), "*", **look)  # type: ignore[arg-type]
-        extend_legend(ax, {label: star} if ax.get_legend() else {})
-    elif ax.get_xlabel() in values:
-        ax.axvline(values[ax.get_xlabel()], color="black", linestyle=":")
+def ltre(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Each entry's contribution: red where it raises the effect, and blue where it lowers it.
+
+    Args:
+        data: from `jp.ltre`, for one comparison.
+        ax: the axes to draw on; by default a new figure's.
+    """
+    require(data, "contribution", "jp.ltre")
+    _require_one(data.effect)
+    ax, names = axes_or_new(ax, (5.4, 4.2)), [plain(n)[:28] for n in data.to_stage.values]
+    image = ax.imshow(data.contribution, cmap="RdBu_r", norm=CenteredNorm())
+    ax.figure.colorbar(image, ax=ax, label="contribution")
+    every = -(-len(names) // 25)
+    ax.set_yticks(range(0, len(names), every), names[::every])
+    ax.set_xticks(range(0, len(names), every), names[::every], rotation=45, ha="right")
+    ax.set(xlabel="from", ylabel="to")
     return ax
+
+
+def _require_one(scalar: xr.DataArray) -> None:
+    if scalar.ndim:
+        raise ValueError("This draws one matrix; select it from the stack first.")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import datetime
 import re
+import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxpop.checks import unknown
 from jaxpop.readers.numbers import is_missing, is_number
-from jaxpop.readers.sheets import Cell, Sheet
+from jaxpop.readers.regions import Misshapen
+from jaxpop.readers.sheets import Cell, Sheet, folded
 
 
 class Column(NamedTuple):
@@ -20,7 +22,7 @@ class Column(NamedTuple):
     def words(self) -> str:
         """The header in lower case, with l(x), l_x and L x alike written lx."""
         text = re.sub(
-            r"(?<![a-z])([a-z]) ?[(_\[{ ]+x[)\]}]?(?![a-z])", r"\1x", self.header.casefold()
+            r"(?<![a-z])([a-z]) ?[(_\[{ .]+x[)\]}]?(?![a-z])", r"\1x", folded(self.header)
         )
         return " ".join(re.findall(r"[^\W_]+", text))
 
@@ -62,11 +64,31 @@ def read_columns(table: Sheet) -> list[Column]:
     for column in columns[1:]:
         for cell in column.cells if not column.header else ():
             if cell.value != "":
-                raise ValueError(
+                raise Misshapen(
                     f"{table.name}, {cell.place}: {cell.text!r} is in a column with no name; "
-                    "name it, or check the separators."
+                    "name it, check the separators, or give the table's range, as table='A1:C9'."
                 )
     return [column for column in columns if column.header]  # an unnamed first one numbers the rows
+
+
+def named(columns: list[Column], header: str, name: str) -> Column:
+    found = [column for column in columns if folded(column.header) == folded(header)]
+    if not found:
+        raise unknown("column", header, [column.header for column in columns], name)
+    if len(found) > 1:
+        warnings.warn(
+            f"{name} has {len(found)} columns named {header!r}, and the first was read; "
+            "to read another, name its table with table.",
+            stacklevel=6,
+        )
+    return found[0]
+
+
+def has_role(row: list[Cell], patterns: tuple[str, ...], header: str | None) -> bool:
+    """Whether a row has the header that the user gave, or else one that a pattern finds."""
+    if header is not None:
+        return any(folded(cell.text) == folded(header) for cell in row)
+    return any(re.search(p, Column(cell.text, []).words) for cell in row for p in patterns)
 
 
 def pick(
@@ -74,16 +96,13 @@ def pick(
 ) -> Column | None:
     """The column that the user names for a role, or else the one that a pattern finds."""
     if role in given:
-        named = [column for column in columns if column.header.casefold() == given[role].casefold()]
-        if not named:
-            raise unknown("column", given[role], [column.header for column in columns], name)
-        return named[0]
+        return named(columns, given[role], name)
     for pattern in patterns:
         found = [
             c for c in columns if re.search(pattern, c.words) and c.header not in given.values()
         ]
         if len(found) > 1:
-            raise ValueError(
+            raise Misshapen(
                 f"In {name}, {found[0].header!r} and {found[1].header!r} could both be the {role}; "
                 f"say which with columns={{{role!r}: ...}}."
             )
@@ -92,7 +111,7 @@ def pick(
     return None
 
 
-def check_roles(given: Mapping[str, str] | None, roles: Mapping[str, object]) -> Mapping[str, str]:
+def check_roles(given: Mapping[str, Any] | None, roles: Mapping[str, object]) -> Mapping[str, Any]:
     for role in (given or {}).keys() - roles.keys():
         raise unknown("role of a column", role, roles)
     return given or {}

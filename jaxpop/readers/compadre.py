@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import hashlib
-import io
 import json
-import lzma
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -19,18 +14,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress
 
 from jaxpop.checks import unknown
 from jaxpop.folders import cache_folder
 from jaxpop.matrices.inputs import MATRIX_DIMS
-from jaxpop.readers.sheets import read_bytes
+from jaxpop.readers.r_files import LARGEST_R_FILE, NOTHING, RValue, r_objects
+from jaxpop.readers.r_tables import database_in
+from jaxpop.readers.sheets import folded, read_bytes
 
-LARGEST_DATABASE = 50 * 2**20
-LARGEST_UNPACKED = 500 * 2**20
 _CACHE_FORMAT = 1
 _PARTS = "AUFC"
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 
 
 def read_compadre(
@@ -38,14 +32,19 @@ def read_compadre(
 ) -> list[xr.Dataset]:
     """The matrices of a COMPADRE or COMADRE .RData file; all, or those of one species.
 
-    The first reading of a whole release takes some 20 s, and is cached.
+    The first reading of a whole release takes some seconds, and is cached.
+
+    Args:
+        path: the file, in the older list layout or the S4 one.
+        species: a Latin or common name.
+        progress: say when a file is being read for the first time.
 
     Returns:
         A Dataset per matrix, with `A` = `U` + `F` + `C` over (`to_stage`, `from_stage`), and the
         attributes `species`, `citation`, `projection_interval` (years), `population`, `treatment`,
         `row` (from 0) and `problems`, which is empty for a usable matrix.
     """
-    content, name = read_bytes(path, LARGEST_DATABASE), Path(path).name
+    content, name = read_bytes(path, LARGEST_R_FILE), Path(path).name
     records = _cached(content, name, progress)
     if species is not None:
         wanted = _folded(species)
@@ -57,7 +56,7 @@ def read_compadre(
 
 
 def _folded(name: str) -> str:
-    return " ".join(name.replace("_", " ").casefold().split())
+    return folded(name.replace("_", " "))
 
 
 def _cached(content: bytes, name: str, progress: bool) -> list[dict[str, Any]]:
@@ -67,16 +66,17 @@ def _cached(content: bytes, name: str, progress: bool) -> list[dict[str, Any]]:
     with suppress(OSError, ValueError):
         if kept:
             return json.loads(kept.read_bytes())
-    columns = (
-        SpinnerColumn(),
-        TextColumn("Reading the database; this is done once"),
-        TimeElapsedColumn(),
-    )
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not progress
-    ) as bar:
-        bar.add_task("")
-        records = list(_records(_parsed(content, name), name))
+    console = Console(stderr=True, quiet=not progress)
+    console.print(f"Reading {name}; this is done once.", markup=False, highlight=False)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task, shown = bar.add_task("", total=1), 0.0
+
+        def report(share: float) -> None:
+            nonlocal shown
+            if share > shown + 0.01:
+                bar.update(task, completed=(shown := share))
+
+        records = list(_records(r_objects(content, name, report), name))
     with suppress(OSError):
         if kept:
             draft = kept.with_suffix(f".{os.getpid()}")
@@ -85,44 +85,20 @@ def _cached(content: bytes, name: str, progress: bool) -> list[dict[str, Any]]:
     return records
 
 
-def _parsed(content: bytes, name: str) -> Any:
-    import rdata
-
-    try:
-        for mark, module in _COMPRESSIONS.items():
-            if content.startswith(mark):
-                content = module.open(io.BytesIO(content)).read(LARGEST_UNPACKED + 1)
-        if len(content) > LARGEST_UNPACKED:
-            raise ValueError(f"it unpacks to over {LARGEST_UNPACKED >> 20} MB, the limit")
-        if not content.startswith(b"RD"):
-            raise ValueError("it does not start as one does")
-        with warnings.catch_warnings(action="ignore"):  # of R classes that it leaves as they are
-            parsed = rdata.parser.parse_data(content, extension=".rda")
-            return rdata.conversion.convert(parsed, default_encoding="utf8")
-    except Exception as error:
+def _records(objects: dict[str, RValue], name: str) -> Iterator[dict[str, Any]]:
+    if not (database := database_in(objects)):
         raise ValueError(
-            f"{name} cannot be read as an .RData file ({error}); download it again."
-        ) from None
+            f"{name} holds {', '.join(objects)}, but no COMPADRE or COMADRE database; "
+            "jp.read_matrix reads a matrix."
+        )
+    metadata = {key: column.entries for key, column in database[0].items() if key != "mat"}
+    for number, item in enumerate(database[1].value):
+        matrices = item.members
+        classes = database[2].value[number] if database[2].value else matrices["matrixClass"]
 
-
-def _records(objects: dict[str, Any], name: str) -> Iterator[dict[str, Any]]:
-    for database in objects.values():
-        if isinstance(database, dict) and {"metadata", "mat", "matrixClass"} <= database.keys():
-            table, parts, classes = database["metadata"], database["mat"], database["matrixClass"]
-            break
-        if isinstance(table := getattr(database, "data", None), pd.DataFrame) and "mat" in table:
-            parts = [vars(matrices) for matrices in table["mat"]]
-            classes = [matrices["matrixClass"] for matrices in parts]
-            break
-    else:
-        raise ValueError(f"{name} holds {', '.join(objects)}, but no COMPADRE or COMADRE database.")
-    rows = table.drop(columns="mat", errors="ignore").to_dict("records")
-    for number, (row, matrices, stages) in enumerate(zip(rows, parts, classes, strict=True)):
-
-        def text(*keys: str, row: Any = row) -> str:
-            return next(
-                (str(row[key]).removesuffix(".0") for key in keys if not pd.isna(row.get(key))), ""
-            )
+        def text(*keys: str, number: int = number) -> str:
+            found = (metadata[key][number] for key in keys if key in metadata)
+            return next((str(v).removesuffix(".0") for v in found if v is not None), "")
 
         citation = (
             text("Authors"),
@@ -139,20 +115,19 @@ def _records(objects: dict[str, Any], name: str) -> Iterator[dict[str, Any]]:
             "projection_interval": float(interval),
             "population": text("MatrixPopulation"),
             "treatment": text("MatrixTreatment"),
-            "stages": [str(stage) for stage in stages.get("MatrixClassAuthor", ())],
-            **{part: _values(matrices.get(f"mat{part}")) for part in _PARTS},
+            "stages": [
+                "NA" if stage is None else str(stage).removesuffix(".0")
+                for stage in classes.members.get("MatrixClassAuthor", NOTHING).entries
+            ],
+            **{part: _values(matrices.get(f"mat{part}", NOTHING)) for part in _PARTS},
         }
 
 
-def _values(matrix: Any) -> Any:
-    try:
-        entries = np.ma.filled(
-            np.ma.asarray(getattr(matrix, "values", matrix)).astype(float), np.nan
-        )
-    except (TypeError, ValueError):
+def _values(matrix: RValue) -> list[list[float]] | None:
+    shape = matrix.attribute("dim")
+    if not isinstance(matrix.value, np.ndarray) or shape is None:
         return None
-    # R's NA is a signalling NaN, on which arithmetic warns.
-    return np.where(np.isnan(entries), np.nan, entries).tolist()
+    return matrix.value.reshape(shape.astype(int), order="F").tolist()
 
 
 def _dataset(record: dict[str, Any]) -> xr.Dataset:

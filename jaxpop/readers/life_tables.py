@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from jaxpop.checks import positive_number
 from jaxpop.matrices.inputs import LARGEST_MATRIX
-from jaxpop.readers.columns import Column, check_roles, pick, read_columns
+from jaxpop.readers.columns import Column, check_roles, has_role, pick, read_columns
 from jaxpop.readers.matrix_files import labelled_matrix
 from jaxpop.readers.numbers import Numbers
-from jaxpop.readers.sheets import Cell, read_sheet
+from jaxpop.readers.regions import Misshapen, Region, headed_regions, open_sheet, read_region
+from jaxpop.readers.sheets import Cell, Sheet
 
 _ROLES = {
     "fecundity": (
@@ -34,23 +37,58 @@ def read_life_table(
     path: str | os.PathLike[str],
     *,
     census: str,
+    step: float | None = None,
     columns: Mapping[str, str] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    table: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
     """The Leslie matrix of a life table with a birth pulse, as `read_matrix` would give it.
 
     Args:
+        path: a CSV, TSV, xlsx or R file.
         census: `"pre"` counts just before breeding, so the youngest class is one step old and its
             fecundities include the newborns' survival. `"post"` counts just after.
+        step: the matrix's time step, in the ages' unit; needed if they are unevenly spaced.
         columns: headers by role, where they are not recognised: `age`, `fecundity`, and one of
             `survivorship` (from birth), `survival` or `mortality` (to the next age).
+        decimal: `"."` or `","`, needed only where the file does not show which.
+        sheet: needed only if several sheets of a workbook hold numbers.
+        table: the title of one of several tables, an R object's name, or a range such as `"A3:C9"`.
+        encoding: needed only for a legacy code page other than Windows-1252.
+
+    Returns:
+        The matrix, as (`to_stage`, `from_stage`).
+
+    Example:
+        >>> import pathlib, jaxpop as jp
+        >>> _ = pathlib.Path("life.csv").write_text("age,lx,mx\\n0,1,0\\n1,0.5,2\\n2,0.25,8")
+        >>> jp.read_life_table("life.csv", census="pre").values.tolist()
+        [[1.0, 4.0], [0.5, 0.0]]
     """
     timing = re.sub(r"[-_ ]?breeding", "", str(census).lower())
     if timing not in ("pre", "post"):
         raise ValueError(f"census must be 'pre' or 'post' (breeding), not {census!r}.")
-    table, given = read_sheet(path, sheet, encoding), check_roles(columns, _ROLES)
+    given, step = (
+        check_roles(columns, _ROLES),
+        step if step is None else positive_number("step", step),
+    )
+
+    def regions(whole: Sheet) -> list[Region]:
+        patterns, header = _ROLES["fecundity"], given.get("fecundity")
+        return headed_regions(whole, lambda row: has_role(row, patterns, header))
+
+    return read_region(
+        *open_sheet(path, sheet, table, encoding),
+        regions,
+        lambda part: _life_table(part, timing, step, given, decimal),
+    )
+
+
+def _life_table(
+    table: Sheet, timing: str, step: float | None, given: Mapping[str, str], decimal: str | None
+) -> xr.DataArray:
     left = [c for c in read_columns(table) if not re.search(r"lx ?[mb]x|[mb]x ?lx", c.words)]
     headers, found = ", ".join(column.header for column in left), {}
     for role, patterns in _ROLES.items():
@@ -60,13 +98,13 @@ def read_life_table(
     living = [role for role in ("survivorship", "survival", "mortality") if role in found]
     living.sort(key=lambda role: role not in given)
     if not living or not {"age", "fecundity"} <= found.keys():
-        raise ValueError(
+        raise Misshapen(
             f"{table.name} needs columns of age, survivorship or survival, and fecundity, but has "
             f"{headers}; name them with columns."
         )
     used = [found[role] for role in ("age", living[0], "fecundity")]
     numbers = Numbers(table, [cell for column in used for cell in column.cells], decimal)
-    ages = np.array([_age(numbers, cell) for cell in used[0].cells])
+    ages = _ages(numbers, used[0], step is None)
     order = np.argsort(ages, kind="stable")
     ages, (age, life, births) = (
         ages[order],
@@ -74,18 +112,17 @@ def read_life_table(
     )
     if not 2 <= len(ages) <= LARGEST_MATRIX:
         raise ValueError(f"{table.name} has {len(ages)} ages; give from 2 to {LARGEST_MATRIX}.")
-    step = np.median(np.diff(ages))
-    for i in np.flatnonzero(~np.isclose(np.diff(ages), step) | (step == 0)):
-        raise numbers.error(
-            age.cells[i + 1], "breaks the even spacing of the ages", "give each age once"
-        )
-    alive, staying = _survivorship(numbers, life, living[0], living[0] in given)
+    role = living[0]
+    if role == "survival" and role not in given and _counts_survivors(numbers, life):
+        role = "survivorship"
+    alive, staying = _survivorship(numbers, life, role, role in given)
     fecundity = np.array([numbers(cell) for cell in births.cells])
     for i in np.flatnonzero(np.isnan(fecundity) & (alive > 0)):
         raise numbers.error(
             births.cells[i], "leaves a living age without fecundity", "write 0 if it does not breed"
         )
-    if living[0] == "survivorship" and np.isclose(ages[0], step) and alive[0] < 1:
+    follows_birth = ages[0] > 0 if step else np.isclose(2 * ages[0], ages[1])
+    if role == "survivorship" and follows_birth and alive[0] < 1:
         ages, alive, fecundity = np.r_[0, ages], np.r_[1, alive], np.r_[0, fecundity]
     if ages[0] != 0:
         raise numbers.error(
@@ -104,14 +141,62 @@ def read_life_table(
             age.cells[-1], "is an open class", "give its survival, in a column of survival"
         )
     living_ages = alive > 0
-    return _leslie(
-        ages[living_ages],
-        alive[living_ages] / alive[0],
-        fecundity[living_ages],
-        staying,
-        timing,
-        table.name,
-    )
+    schedule = ages[living_ages], alive[living_ages] / alive[0], fecundity[living_ages]
+    if step and not np.allclose(np.diff(ages), step):
+        if staying:
+            raise numbers.error(age.cells[-1], "is an open class", "leave out step, or close it")
+        schedule = _at_even_ages(*schedule, step)
+    return _leslie(*schedule, staying, timing, table.name)
+
+
+def _ages(numbers: Numbers, column: Column, evenly: bool) -> np.ndarray:
+    try:
+        ages = np.array([_age(numbers, cell) for cell in column.cells])
+    except ValueError as error:  # it may be the title of the next table
+        raise Misshapen(error) from None
+    order = np.argsort(ages, kind="stable")
+    gaps = np.diff(ages[order])
+    for i in order[1:][gaps == 0]:
+        raise Misshapen(numbers.error(column.cells[i], "is an age again", "give each age once"))
+    for i in order[1:][~np.isclose(gaps, np.median(gaps))] if evenly and len(gaps) else ():
+        raise numbers.error(
+            column.cells[i],
+            "breaks the even spacing of the ages",
+            f"correct it, or state the matrix's time step, as step={gaps.min():g} (--step)",
+        )
+    return ages
+
+
+def _counts_survivors(numbers: Numbers, column: Column) -> bool:
+    """Whether a column that is headed like survival holds the numbers still alive."""
+    values = np.array([numbers(cell) for cell in column.cells])
+    if not (values[0] > 1 and (np.diff(values) <= 0).all()) or re.search(
+        r"\b[pg]x\b", column.words
+    ):
+        return False
+    if values[0] < 100 and re.search(r"%|percent|rate", column.header, re.I):
+        return False
+    if values[0] < 100 and "sx" not in column.words.split():
+        warnings.warn(
+            f"{column.header!r} in {numbers.name} was read as the numbers still alive; "
+            "if it is the percentage that reaches the next age, write it with %.",
+            stacklevel=6,
+        )
+    return True
+
+
+def _at_even_ages(
+    ages: np.ndarray, alive: np.ndarray, fecundity: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Mortality is constant between the given ages. Births are shared between the two steps around
+    their age, which keeps R0 and the mothers' mean age; none can come before the first step."""
+    places = np.round(ages / step, 9)
+    if places[-1] >= LARGEST_MATRIX:
+        raise ValueError(f"A step of {step:g} gives over {LARGEST_MATRIX} ages; use a longer one.")
+    even = np.arange(np.ceil(places[-1]) + 1)
+    survivors = np.exp(np.interp(even, places, np.log(alive)))
+    shares = np.maximum(1 - np.abs(even[:, None] - np.maximum(places, 1)), 0)
+    return even * step, survivors, shares @ (alive * fecundity) / survivors
 
 
 def _age(numbers: Numbers, cell: Cell) -> float:
@@ -151,6 +236,12 @@ def _survivorship(
             f"starts a falling column {column.header!r}, which may be survival from birth or to "
             "the next age",
             "name it with columns as survivorship or survival",
+        )
+    if "sx" in column.words.split() and not stated and values[0] == 1 > values[1]:
+        warnings.warn(
+            f"{column.header!r} in {numbers.name} was read as survival to the next age; "
+            "if it is from birth, name it with columns as survivorship.",
+            stacklevel=6,
         )
     chances = values if role == "survival" else 1 - values
     return np.r_[1, np.cumprod(chances[:-1])], chances[-1]

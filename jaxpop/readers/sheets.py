@@ -1,4 +1,4 @@
-"""A text file or a workbook as rows of cells, however it was saved."""
+"""A text file, a workbook or an R object as rows of cells, however it was saved."""
 
 from __future__ import annotations
 
@@ -7,12 +7,15 @@ import csv
 import io
 import os
 import re
+import unicodedata
 import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxpop.checks import unknown
+from jaxpop.readers import r_tables
+from jaxpop.readers.r_files import LARGEST_R_FILE, is_r_data, r_objects
 
 LARGEST_FILE = 20 * 2**20
 LARGEST_WORKBOOK = 100 * 2**20  # unpacked
@@ -29,11 +32,16 @@ _NUMBER_LIKE = re.compile(r"[-+−]?[\d.,]*\d[.,]?(e[-+]?\d+)?%?", re.I)
 
 class Cell(NamedTuple):
     value: Any  # trimmed text, or a workbook's number or date
-    place: str  # for messages
+    row: int  # in the file, from 1
+    column: int
+
+    @property
+    def place(self) -> str:
+        return f"row {self.row}, column {self.column}"
 
     @property
     def text(self) -> str:
-        return f"{self.value:g}" if isinstance(self.value, float) else str(self.value)
+        return f"{self.value:.15g}" if isinstance(self.value, float) else str(self.value)
 
 
 class Sheet(NamedTuple):
@@ -43,6 +51,11 @@ class Sheet(NamedTuple):
     name: str
     delimiter: str = ""
     text: str = ""
+
+
+def folded(text: object) -> str:
+    """The same for a name in any case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int = LARGEST_FILE) -> bytes:
@@ -56,8 +69,15 @@ def read_bytes(path: str | os.PathLike[str], limit: int = LARGEST_FILE) -> bytes
     return file.read_bytes()
 
 
+def has_r_suffix(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() in (".rdata", ".rda", ".rds")
+
+
 def read_sheet(path: str | os.PathLike[str], sheet: str | None, encoding: str | None) -> Sheet:
-    content, name = read_bytes(path), Path(path).name
+    content = read_bytes(path, LARGEST_R_FILE if has_r_suffix(path) else LARGEST_FILE)
+    name = Path(path).name
+    if is_r_data(content):
+        return _tidied(_r_rows(content, name, sheet), name)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is an old or encrypted Excel file; save it as .xlsx or .csv.")
     if content.startswith(b"PK\x03\x04"):
@@ -138,6 +158,33 @@ def _too_many(name: str) -> ValueError:
     )
 
 
+def _r_rows(content: bytes, name: str, wanted: str | None) -> list[list[Any]]:
+    objects = r_objects(content, name)
+    if r_tables.database_in(objects):
+        raise r_tables.IsDatabase(f"{name} is a database of many species; use jp.read_compadre.")
+    tables = dict(r_tables.tables_in(objects))
+    short = [key.rpartition("$")[2] for key in tables]
+    names = dict(zip(short if len(set(short)) == len(short) else tables, tables, strict=True))
+    if not tables:
+        raise ValueError(f"{name} holds no matrix or data frame; save one from R.")
+    if wanted is None and len(tables) > 1:
+        raise several_tables(name, list(names))
+    key = next(iter(tables)) if wanted is None else names.get(str(wanted), str(wanted))
+    if key not in tables:
+        raise unknown("table", wanted, names, name)
+    if r_tables.cells_in(tables[key]) > MOST_CELLS:
+        raise _too_many(name)
+    return r_tables.rows_of(tables[key])
+
+
+def several_tables(name: str, titles: list[str]) -> ValueError:
+    listed = ", ".join(titles[:24]) + ", ..." * (len(titles) > 24)
+    return ValueError(
+        f"{name} holds {len(titles)} tables ({listed}); choose one, "
+        f"as table={titles[0]!r} (--table)."
+    )
+
+
 def _workbook_rows(content: bytes, name: str, sheet: str | None) -> list[list[Any]]:
     import openpyxl
 
@@ -182,7 +229,8 @@ def _workbook_rows(content: bytes, name: str, sheet: str | None) -> list[list[An
 def _tidied(rows: list[list[Any]], name: str) -> Sheet:
     def trimmed(value: Any) -> Any:
         if isinstance(value, str | None):
-            return " ".join((value or "").replace("\u200b", "").split())
+            text = unicodedata.normalize("NFC", value or "")
+            return " ".join(text.replace("\u200b", "").split())
         return float(value) if type(value) is int else value
 
     numbered = ((n, [trimmed(value) for value in row]) for n, row in enumerate(rows, 1))
@@ -195,7 +243,7 @@ def _tidied(rows: list[list[Any]], name: str) -> Sheet:
         raise _too_many(name)
     return Sheet(
         [
-            [Cell(cells[i] if i < len(cells) else "", f"row {n}, column {i + 1}") for i in columns]
+            [Cell(cells[i] if i < len(cells) else "", n, i + 1) for i in columns]
             for n, cells in kept.items()
         ],
         name,

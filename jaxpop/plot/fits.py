@@ -1,0 +1,134 @@
+"""A fit, its likelihood, and where a real population lies on an atlas."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy import stats
+
+from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, field, paint, plain, require
+from jaxpop.plot.palette import DISTINCT
+
+
+def fit(data: xr.Dataset) -> Figure:
+    """Each series with its predictions (first replicate), and all its residuals."""
+    require(data, "residuals", "jp.fit")
+    rows = min(data.sizes["stage"], 8)
+    figure, axes = plt.subplots(
+        rows,
+        2,
+        figsize=(10, 1 + 1.9 * rows),
+        squeeze=False,
+        width_ratios=(3, 1),
+        layout="constrained",
+    )
+    for i, (left, right) in enumerate(axes):
+        series = data.isel(stage=i)
+        left.plot(
+            series.time, series.observed[0], ".", color="#222222", markersize=4, label="observed"
+        )
+        left.plot(
+            series.time, series.predicted[0], color=DISTINCT[1], linewidth=0.9, label="predicted"
+        )
+        left.set_ylabel(plain(series.stage.item()) if "stage" in series.coords else f"series {i}")
+        right.plot(
+            series.predicted.values.ravel(),
+            series.residuals.values.ravel(),
+            ".",
+            markersize=3,
+            color=DISTINCT[0],
+        )
+        right.axhline(0, color="#888888", linewidth=0.6)
+        right.set_ylabel("residual")
+    left.set_xlabel("time")
+    right.set_xlabel("predicted")
+    axes[0, 0].legend(frameon=False, fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    figure.suptitle(plain(f"{data.attrs['model']}, {data.attrs['method']}"), fontsize=11)
+    return figure
+
+
+def _on_axes(ax: Axes, names: list[str]) -> list[str] | None:
+    """The names that label a map's axes."""
+    labels = {plain(name): name for name in names}
+    shown = [labels.get(ax.get_xlabel()), labels.get(ax.get_ylabel())]
+    return None if None in shown else shown  # type: ignore[return-value]
+
+
+def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The estimate and its joint region, on a map over two fitted parameters, or alone."""
+    require(data, "confidence_region", "jp.fit")
+    names = data.parameter.values.tolist()
+    if ax is None or not ax.has_data():
+        ax = axes_or_new(ax)
+        ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, names), strict=False)))
+    if (shown := _on_axes(ax, names)) is None:
+        raise ValueError(
+            f"The map's axes must be two of the fitted parameters ({', '.join(names)})."
+        )
+    outline = [data.confidence_region.sel(parameter=a, against=b) for a, b in (shown, shown[::-1])]
+    fresh = not ax.has_data()
+    (line,) = ax.plot(
+        *outline, color="black", linewidth=1.2, path_effects=HALO, scalex=fresh, scaley=fresh
+    )
+    mark(dict(zip(names, data.estimate.values, strict=True)), ax, "estimate")
+    extend_legend(ax, {f"{data.attrs['level']:.0%} region": line} if ax.get_legend() else {})
+    return ax
+
+
+def mark(values: Mapping[str, float], ax: Axes, label: str = "observed") -> Axes:
+    """A star on a map, where its axes have these values."""
+    if (shown := _on_axes(ax, list(values))) is not None:
+        look = dict(
+            markersize=11,
+            markerfacecolor="white",
+            markeredgecolor="black",
+            scalex=False,
+            scaley=False,
+        )
+        (star,) = ax.plot(*(values[name] for name in shown), "*", **look)  # type: ignore[arg-type]
+        extend_legend(ax, {label: star} if ax.get_legend() else {})
+    elif ax.get_xlabel() in values:
+        ax.axvline(values[ax.get_xlabel()], color="black", linestyle=":")
+    return ax
+
+
+def likelihood(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The 50%, 95% and 99% regions of a likelihood surface, on a map or alone; or its curve.
+
+    Args:
+        data: from `jp.likelihood_surface`.
+        ax: the axes to draw on; by default a new figure's.
+    """
+    require(data, "deviance", "jp.likelihood_surface")
+    deviance, ax = field(data, "deviance"), axes_or_new(ax)
+    levels = np.array([0.5, 0.95, 0.99])
+    cuts = stats.chi2.ppf(levels, data.deviance.ndim)
+    if deviance.ndim == 1:
+        ax.plot(deviance[deviance.dims[0]], deviance, color="#222222")
+        ax.axhline(cuts[1], color="#888888", linestyle="--", linewidth=0.8)
+        ax.set(xlabel=plain(deviance.dims[0]), ylabel="deviance", ylim=(-0.5, 4 * cuts[1]))
+        return ax
+    if not ax.has_data():
+        mesh = paint(ax, deviance, deviance.values, cmap="Blues_r", vmin=0, vmax=4 * cuts[1])
+        ax.figure.colorbar(mesh, ax=ax, label="deviance", extend="max")
+    if (shown := _on_axes(ax, list(map(str, deviance.dims)))) is None:
+        raise ValueError(f"The map's axes must be {' and '.join(map(str, deviance.dims))}.")
+    limits, styles = dict(xlim=ax.get_xlim(), ylim=ax.get_ylim()), [":", "-", "--"]
+    # The root is nearly linear between cells, so its contours are smooth on a coarse grid.
+    roots = np.sqrt(np.maximum(deviance.transpose(*shown[::-1]).values, 0))
+    look: dict[str, Any] = dict(colors="black", linewidths=1, linestyles=styles)
+    ax.contour(*(deviance[name] for name in shown), roots, np.sqrt(cuts), **look).set(
+        path_effects=HALO
+    )
+    lines = (Line2D([], [], color="black", linestyle=style, linewidth=1) for style in styles)
+    entries = {f"{level:.0%} region": line for level, line in zip(levels, lines, strict=True)}
+    extend_legend(ax, entries, above=not ax.get_legend())
+    ax.set(**limits)
+    return ax
