@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: atlas test test-slow lint benchmarks notebooks
+.PHONY: atlas test test-slow lint docs benchmarks notebooks
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -30,11 +30,13 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.tools
+	$(BIN)/mkdocs build --strict
+
 benchmarks: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks
 
 notebooks: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[notebooks]'
-	mkdir -p build && cp notebooks/*.ipynb build
-	$(BIN)/jupyter nbconvert --execute --inplace build/*.ipynb
+	$(BIN)/python notebooks/render.py

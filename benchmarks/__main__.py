@@ -12,13 +12,14 @@ NAMES = [
     "spectra",
     "dimension",
     "accuracy",
+    "resolution",
     "continuation",
     "attractors",
     "explorer",
     "memory",
     "refinement",
 ]
-ON_REQUEST = ["coverage", "faults", "gallery", "h100"]
+ON_REQUEST = ["coverage", "faults", "figures", "gallery", "h100"]
 
 if __name__ == "__main__":
     os.environ.setdefault("JAXPOP_CACHE", "0")  # so that compile times are real

@@ -1,5 +1,6 @@
 """How often the particle fit's 95% intervals cover, on a chaotic Ricker map counted with noise."""
 
+import sys
 import time
 import warnings
 
@@ -42,6 +43,7 @@ def main() -> None:
         seconds.append(time.perf_counter() - start)
         covered.append((low < TRUTH) & (TRUTH < high))
         warned += bool(caught)
+        print(f"{seed + 1} of {SERIES}: {np.sum(covered, 0)} covered", file=sys.stderr)
     table(
         [*counted_ricker.params, "all three at once", "warned", "first fit, s", "later fits, s"],
         [(*np.sum(covered, 0), np.all(covered, 1).sum(), warned, seconds[0], spread(seconds[1:]))],

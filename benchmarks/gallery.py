@@ -4,18 +4,21 @@ import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.legend_handler import HandlerTuple
 
 import jaxpop as jp
 from benchmarks.timing import table
 from jaxpop.cli.arguments import request, suggested_settings
 from jaxpop.models.entry import CATALOGUE
+from jaxpop.plot.maps import legend_entries
 
 
 def main() -> None:
-    columns, rows = 6, []
+    columns, rows, atlases = 6, [], []
     plt.rcParams["font.size"] = 7
     figure, axes = plt.subplots(
-        -(-len(CATALOGUE) // columns), columns, figsize=(14, 10), layout="constrained"
+        -(-len(CATALOGUE) // columns), columns, figsize=(13, 12), layout="constrained"
     )
     for ax, name in zip(axes.flat, sorted(CATALOGUE), strict=False):
         model, over, _ = request(name, [])
@@ -28,7 +31,21 @@ def main() -> None:
         unresolved = float((atlas.regime == jp.Regime.UNRESOLVED).mean())
         rows.append((name, atlas.regime.size, time.perf_counter() - start, f"{unresolved:.1%}"))
         jp.plot.regimes(atlas, ax, legend=False).set_title(name)
+        atlases.append(atlas)
     for ax in axes.flat[len(CATALOGUE) :]:
         ax.set_visible(False)
+    labels = (
+        np.concatenate([a[name].values.ravel() for a in atlases]) for name in ("regime", "period")
+    )
+    entries = legend_entries(*labels)
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
+        loc="lower right",
+        ncols=6,
+        frameon=False,
+        fontsize=9,
+    )
     figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "gallery.png", dpi=110)
     table(["model", "cells", "seconds, with compilation", "unresolved"], rows)

@@ -4,6 +4,7 @@ Each function takes flat arrays of r and v. The slow ones run an even sample of 
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -50,9 +51,26 @@ def _scan_with_qr(p: dict[str, jax.Array]) -> jax.Array:
     return jax.lax.scan(measure, (x, jnp.eye(2), jnp.zeros(2)), length=STEPS)[0][2] / STEPS
 
 
-def by_vmap_scan(r: np.ndarray, v: np.ndarray) -> np.ndarray:
+@jax.jit
+@jax.vmap
+def _scan_with_one_tangent(p: dict[str, jax.Array]) -> jax.Array:
+    """The determinant gives the second exponent, as in jaxpop and the Numba loop."""
+
+    def measure(carry: tuple, _: None) -> tuple:
+        x, tangent, total = carry
+        (a, b), (c, d) = jax.jacfwd(_step)(x, p)
+        tangent = jnp.stack([a * tangent[0] + b * tangent[1], c * tangent[0] + d * tangent[1]])
+        norm = jnp.sqrt(tangent[0] ** 2 + tangent[1] ** 2)
+        growth = jnp.log(jnp.stack([norm, jnp.abs(a * d - b * c) / norm]))
+        return (_step(x, p), tangent / norm, total + growth), None
+
+    x = jax.lax.scan(lambda x, _: (_step(x, p), None), jnp.full(2, 0.5), length=TRANSIENT)[0]
+    return jax.lax.scan(measure, (x, jnp.eye(2)[0], jnp.zeros(2)), length=STEPS)[0][2] / STEPS
+
+
+def by_vmap_scan(scan: Callable, r: np.ndarray, v: np.ndarray) -> np.ndarray:
     with jax.enable_x64():
-        return np.asarray(_scan_with_qr({"r": r, "v": v}))
+        return np.asarray(scan({"r": r, "v": v}))
 
 
 @jax.jit
@@ -101,7 +119,14 @@ def main() -> None:
     r, v = (axis.ravel() for axis in np.meshgrid(*OVER.values(), indexing="ij"))
     sampled = {
         "Numba, by hand": (by_numba, 7),
-        "vmap(scan) with a library QR at every step": (by_vmap_scan, 211),
+        "vmap(scan) with a library QR at every step": (
+            functools.partial(by_vmap_scan, _scan_with_qr),
+            211,
+        ),
+        "vmap(scan) with one tangent and the determinant": (
+            functools.partial(by_vmap_scan, _scan_with_one_tangent),
+            31,
+        ),
         "lyapax": (by_lyapax, 211),
         "pynamicalsys": (by_pynamicalsys, 997),
     }

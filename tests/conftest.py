@@ -48,8 +48,9 @@ def quick_compilation(request, monkeypatch):
     def kernel(self, *arguments):
         model = self.problem.model
         plain = model.name not in ("two_age", "logistic") and len(model.state) <= 8
+        plain |= bool(request.node.get_closest_marker("few_steps"))
         with mock.patch.dict(EXTRA_OPTIONS, UNOPTIMISED if plain else {}):
             return compile_kernel(self, *arguments)
 
-    if not request.node.get_closest_marker("slow"):
+    if not request.node.get_closest_marker("slow") or request.node.get_closest_marker("few_steps"):
         monkeypatch.setattr(Runner, "kernel", kernel)

@@ -29,6 +29,7 @@ def test_an_entry_is_described_and_runs(name, command):
 
 
 @pytest.mark.slow
+@pytest.mark.few_steps
 @each
 def test_an_entry_sweeps_from_the_command_line(name, command):
     model, over, _ = request(name, [])

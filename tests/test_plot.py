@@ -1,4 +1,5 @@
 import io
+import re
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
 
 import jaxpop as jp
-from jaxpop.plot.palette import REGIME_COLOURS, period_colour
+from jaxpop.plot.palette import REGIME_COLOURS, SIGNED, period_colour
 
 
 @pytest.fixture(scope="module")
@@ -50,3 +51,22 @@ def test_what_cannot_be_drawn_is_explained(atlas):
         jp.plot.atlas(atlas.expand_dims(b=[0.1, 0.2]))
     with pytest.raises(ValueError, match="no 'regime'"):
         jp.plot.regimes(atlas[["mean"]])
+
+
+def test_regimes_stay_apart_in_grey():
+    def lightness(colour):
+        linear = ((np.array(to_rgb(colour)) + 0.055) / 1.055) ** 2.4
+        return 116 * (linear @ [0.2126, 0.7152, 0.0722]) ** (1 / 3) - 16
+
+    shown = [colour for regime, colour in REGIME_COLOURS.items() if regime]
+    assert np.diff(sorted(map(lightness, shown))).min() > 6
+    assert lightness(SIGNED(0.6)) < min(lightness(SIGNED(x)) for x in np.linspace(0, 0.5, 9)) - 6
+
+
+@pytest.mark.parametrize(("width", "millimetres"), [("single", 85), ("double", 175), (120, 120)])
+def test_a_figure_for_a_journal(atlas, width, millimetres):
+    with jp.plot.journal(width):
+        jp.plot.atlas(atlas).savefig(pdf := io.BytesIO(), format="pdf")
+    points = float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", pdf.getvalue())[1])
+    assert_allclose(points / 72 * 25.4, millimetres)
+    assert b"/Subtype /Image" in pdf.getvalue() and b"/Type3" not in pdf.getvalue()

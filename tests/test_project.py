@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import inspect
 import re
 import sys
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 import pytest
 
 import jaxpop as jp
+from jaxpop.atlas.execute.jobs import Execution
+from jaxpop.models.entry import CATALOGUE
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,18 +37,31 @@ LAYERS = [
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+    """Each block's language, the file that it is to be saved as if any, and its text."""
+    pattern = r'^```(python|sh|text)(?: title="(.+?)")?\n(.*?)^```'
+    return re.findall(pattern, page.read_text(), re.S | re.M)
 
 
 def by_tier(page):
-    slow = page.stem in ("bifurcations", "fitting", "invasion", "attractors")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
+    quick = page.stem in ("README", "catalogue", "data", "demography", "figures")
+    return pytest.param(page, id=page.name, marks=[] if quick else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize("page", [by_tier(page) for page in PAGES if examples(page)])
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+def test_examples_run(page, command, monkeypatch):
+    """Of the shell's lines, `make` and `pip` are left to CI, which runs this test through them."""
+    names = {}
+    monkeypatch.syspath_prepend(Path.cwd())
+    for language, file, text in examples(page):
+        if file:
+            Path(file).write_text(text)
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "sh":
+            for line in text.splitlines():
+                assert line.startswith(("jaxpop ", "make ", "pip ")), line
+                if line.startswith("jaxpop "):
+                    command(line.removeprefix("jaxpop ").partition(" #")[0])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -92,6 +108,24 @@ def test_every_public_name_is_documented():
     for name in {*jp.__all__, *jp.plot.__all__} - {"__version__"}:
         assert f"`{name}`" in page
     assert all(getattr(jp, name).__doc__ for name in jp.__all__)
+
+
+@pytest.mark.parametrize("module", [jp, jp.plot, jp.blocks, jp.models], ids=lambda m: m.__name__)
+def test_every_argument_is_described_and_has_an_example(module):
+    """The root conftest checks that each variable which an example returns is described too."""
+    for name in module.__all__:
+        item = getattr(module, name)
+        if not inspect.isfunction(item) and item is not jp.Measure:
+            continue
+        text = inspect.getdoc(item)
+        described = set(re.findall(r"^    \**(\w+): ", text, re.M))
+        for argument in inspect.signature(item).parameters:
+            spelt_out = argument == "execution" and set(Execution.__annotations__) <= described
+            assert argument in described or spelt_out, f"{name}({argument})"
+        assert ">>> " in text or name in CATALOGUE, name
+        assert (
+            module is not jp or f"::: jaxpop.{name}\n" in (ROOT / "docs/reference.md").read_text()
+        )
 
 
 def test_a_missing_extra_names_what_to_install(command, monkeypatch):

@@ -31,9 +31,21 @@ def simulate(
     """The states at times `transient` to `transient + steps`, as a (`time`, `state`) array.
 
     Time 0 is the start. A stochastic model gets the same noise as in a sweep with no axes.
-    `backend` is as in `sweep`.
 
-    Example:
+    Args:
+        model: the model to run.
+        steps: steps to take after the transient.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes a stochastic model's noise.
+        backend: `"auto"`, `"tuned"` or `"vmap"`, as in `sweep`.
+
+    Returns:
+        The states, with dimensions `time` and `state`.
+
+    Examples:
         >>> import jaxpop as jp
         >>> jp.simulate(jp.models.logistic(), 2, params={"r": 2}, x0=0.25).values.ravel().tolist()
         [0.25, 0.375, 0.46875]

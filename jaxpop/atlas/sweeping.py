@@ -43,13 +43,13 @@ def sweep(
     """Run the model in every cell of a grid, and say what it does there.
 
     Args:
+        model: the model to run.
         over: values for each axis, by name: a parameter, an entry of one (`"p[1]"`), or a state
             (which varies the start). None gives one cell.
         params: fixed values in place of the defaults, under the same names.
         x0: the start, in place of the model's.
-        measures: any of `regime`, `reason`, `period`, `lyapunov`, `kaplan_yorke`, `mean`, `minimum`
-            and `maximum` (all of them: `"default"`), `persists`, `steps_run`, and `Measure` objects
-            of your own.
+        measures: any of the variables below, and `Measure` objects of your own. `"default"` stands
+            for those that come by default.
         transient: steps to discard; by default 4,000, or 1,000 forcing periods if that is more.
         steps: steps to measure; the same by default.
         early_exit: stop a cell once it is confirmed on a stable cycle or an invariant circle, or
@@ -75,9 +75,21 @@ def sweep(
         client: a Dask client, whose workers then compute the tiles and write them to `store`.
 
     Returns:
-        A Dataset with a dimension per axis. With `store`, it reads lazily from there.
+        A Dataset with a dimension for each axis. With `store`, it reads lazily from there.
 
-    Example:
+        By default it has each cell's `regime`, the `reason` why that is unresolved, and the
+        `period` in steps (0: none); the exponents, `lyapunov`, with their `lyapunov_error`; the
+        `kaplan_yorke` dimension; and each state's `mean`, `minimum` and `maximum`.
+
+        On request it has `persists` for each state, `steps_run`, and the alignment indices `sali`
+        and `gali` at the end of the run. The order of `gali` is `exponents`, or else the number of
+        states up to 8.
+
+        With `refine` it has `computed`, which marks the cells that were run; `spot_check`, the
+        outcome in those that were checked at random; and `wrong_share`, the estimated share of
+        wrong labels.
+
+    Examples:
         >>> import jaxpop as jp
         >>> atlas = jp.sweep(jp.models.logistic(), {"r": [2.8, 3.2, 3.5, 3.9]})
         >>> atlas.period.values.tolist()

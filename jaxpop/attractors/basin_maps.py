@@ -47,15 +47,28 @@ def basins(
     so that the same call resumes, and then the result too.
 
     Args:
+        model: the model to run.
         over: values for one or more states; the others come from `x0`.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        steps: steps to measure.
+        exponents: how many leading exponents, as in `sweep`.
+        max_period: the longest cycle looked for, as in `sweep`.
+        max_attractors: the most that get a label.
+        dtype: `"float64"` or `"float32"`.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
 
     Returns:
         For each start `attractor` (-1: none, as on an unstable point) and `phase`: at times that
         are multiples of the period, the orbit tends to `attractor_points` number `phase`. Along
         `attractor_id`, commonest first: `fraction`, `attractor_regime`, `attractor_period`,
-        `attractor_lyapunov` and `attractor_points`. Also `basin_entropy` and `boundary_entropy`.
+        `attractor_lyapunov` and `attractor_points`.
 
-    Example:
+        `basin_entropy` and `boundary_entropy` say how mixed the basins are. `uncertainty_exponent`
+        is 1 for a smooth boundary, and less for a fractal one.
+
+    Examples:
         >>> import numpy as np, jaxpop as jp
         >>> model = jp.model(lambda x: x + 0.5 * x * (1 - x**2), x0=0.1)
         >>> jp.basins(model, {"x": [-0.5, 0.0, 0.5, 1.2]}).attractor.values.tolist()

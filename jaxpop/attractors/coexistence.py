@@ -50,18 +50,33 @@ def multistability(
     """Run many quasi-random starts in each cell, and count the attractors that they reach.
 
     Args:
+        model: the model to run.
+        over: values for each axis, by name, as in `sweep`. None gives one cell.
         starts: per cell; by default 32, or 256 with no axes.
         region: (low, high) by state, sampled evenly; other states keep their `x0`. By default, half
             the starts lie within twice the size of `x0`'s orbit, and half have each entry anywhere
             from 0.01 to 30 times that size. Fractions are shares of this sample.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        steps: steps to measure.
+        exponents: how many leading exponents, as in `sweep`.
+        max_period: the longest cycle looked for, as in `sweep`.
+        max_attractors: the most that are listed for a cell.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes the starts.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
 
     Returns:
         For each cell `attractors`, the number of bounded ones, and `unassigned`, the share of
-        starts that reached none. Along `attractor_id`, commonest first: `fraction`, and
-        `attractor_regime`, `_period`, `_lyapunov`, `_point`, `_minimum` and `_maximum`; divergence
-        is listed too. With one axis, `identity` numbers the attractors consistently along it.
+        starts that reached none. With one axis, `identity` numbers the attractors consistently
+        along it.
 
-    Example:
+        Along `attractor_id`, commonest first: `fraction`, `attractor_regime`, `attractor_period`,
+        `attractor_lyapunov`, `attractor_point`, `attractor_minimum` and `attractor_maximum`.
+        Divergence is listed too.
+
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.multistability(jp.models.two_age(), params={"r": 30})
         >>> sorted(found.attractor_period.values.tolist())

@@ -39,10 +39,29 @@ def fractal_dimensions(
 ) -> xr.Dataset:
     """Estimate each attractor's dimension from `steps` points, as a check on Kaplan-Yorke.
 
+    Args:
+        model: the model to run.
+        over: values for each axis, by name, as in `sweep`. None gives one cell.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        steps: points of each orbit to use.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes a stochastic model's noise.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
+
     Returns:
-        `correlation_dimension` and `box_dimension`, each with the `_range` of sizes that was
-        fitted, relative to the orbit's extent, and the `_fit`, R² of that line. A finite set has 0.
+        `correlation_dimension`, `box_dimension` and `information_dimension`. A finite set has 0.
         NaN means too few points for a scaling range of a factor of 3.
+
+        `correlation_range`, `box_range` and `information_range` are the sizes that were fitted,
+        relative to the orbit's extent. `correlation_fit`, `box_fit` and `information_fit` are R² of
+        those lines.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> round(jp.fractal_dimensions(jp.models.henon()).correlation_dimension.item(), 1)
+        1.2
     """
     grid = Grid(over)
     problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)

@@ -43,18 +43,26 @@ def invasion(
 ) -> xr.Dataset:
     """Run the resident with some states at zero, and give their growth rate when rare.
 
-    The arguments that are not listed are those of `sweep`.
-
     Args:
+        model: the model to run.
+        over: values for each axis, by name, as in `sweep`. None gives one cell.
         absent: the invader's states. A key of a dict state stands for all its entries. They must
             stay at zero once they are there, and their entries of `x0` are ignored.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        steps: steps to measure.
+        max_period: the longest cycle looked for, as in `sweep`.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes a stochastic model's noise.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
 
     Returns:
         `invasion_rate`, the natural log of the invader's growth per step: it can invade where this
         is positive. `invasion_error` is its standard error. `regime` and `period` are the
         resident's.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> model = jp.models.ricker_competition()
         >>> found = jp.invasion(model, {"a21": [0.5, 1.5]}, absent="N2", params={"r2": 1.0})

@@ -55,19 +55,27 @@ def orbit_diagram(
     """Where the orbit spends its time, for each value of a parameter.
 
     Args:
+        model: the model to run.
+        over: values for the parameter, by name, and for any other axes.
         inherit: `"up"`, `"down"` or `"both"`: start each value of the first axis from where the
             last one ended, which shows hysteresis. `"both"` adds a dimension `direction`.
         observe: a state, by name or position, or a function of the state that gives one number.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        steps: steps to measure.
         bins: how finely the observed range is divided.
         limits: that range; by default from a trial run on up to 256 of the cells.
         log: space the bins logarithmically.
-        execution: `store`, `overwrite`, `progress` and the like, as in `sweep`.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes a stochastic model's noise.
+        **execution: `store`, `overwrite`, `progress` and the like, as in `sweep`.
 
     Returns:
         `density` along `value`, the share of the steps in each bin; `outside`, the share in none;
         and `samples`, the first 272 observations, or all if there are fewer.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> diagram = jp.orbit_diagram(jp.models.logistic(), {"r": [2.8, 3.2, 3.5]})
         >>> (diagram.density > 0).sum("value").values.tolist()

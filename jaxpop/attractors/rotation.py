@@ -32,13 +32,24 @@ def oscillation(
 ) -> xr.Dataset:
     """How fast each orbit goes round; NaN at an equilibrium.
 
+    Args:
+        model: the model to run.
+        over: values for each axis, by name, as in `sweep`. None gives one cell.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        steps: steps to measure.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes a stochastic model's noise.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
+
     Returns:
         `rotation_number`: turns per step about the orbit's mean, from 0 to 1/2; for a state of one
         entry, the share of steps that go down. If the model declares angles, it is the first one's
         mean advance in turns, from 0 to 1. `dominant_period`: in steps, at the peak of the first
         moving entry's spectrum.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.oscillation(jp.models.two_age(), params={"r": 22})
         >>> round(7 * found.rotation_number.item(), 6)

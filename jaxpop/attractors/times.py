@@ -46,13 +46,22 @@ def settling_time(
     """The first time from which the orbit stays near the `steps` states that follow the transient.
 
     Args:
+        model: the model to run.
+        over: values for each axis, by name, as in `sweep`. None gives one cell.
         tolerance: how near, relative to each entry's size there (or its start, if it dies out). For
             an aperiodic attractor it is at least the spacing of those states.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps in which the orbit may settle.
+        steps: steps after those, which stand for the attractor.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes a stochastic model's noise.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
 
     Returns:
         `settling_time`, which is NaN if the orbit has not settled in 80% of the transient.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> jp.settling_time(jp.model(lambda x: 0.5 * x + 0.5, x0=2.0)).settling_time.item()
         10.0
@@ -133,11 +142,23 @@ def extinction(
 
     A model without noise is run once, whatever `replicates` is.
 
+    Args:
+        model: the model to run.
+        over: values for each axis, by name, as in `sweep`. None gives one cell.
+        threshold: the total below which the population counts as lost.
+        steps: the time up to which it is watched.
+        replicates: runs in each cell of a model with noise.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes a stochastic model's noise.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
+
     Returns:
         `extinction_probability`, its 95% Wilson `extinction_interval`, and `extinction_time`: the
         median over the replicates that fell below, or NaN.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> jp.extinction(jp.model(lambda x: x / 2, x0=100.0), threshold=1).extinction_time.item()
         7.0

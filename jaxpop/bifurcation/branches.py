@@ -62,8 +62,15 @@ def branch(
     that the attractor surrounds or passes near.
 
     Args:
+        model: the model to run.
+        parameter: the one to vary.
+        interval: its (low, high).
+        period: of the first branch.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
         max_period: flips are followed to cycles up to this long.
         switch: also follow the branches that leave flips and branch points.
+        transient: steps to run from `x0` before the first point is sought.
 
     Returns:
         Along `vertex`: the parameter, `branch`, `period`, `point`, `cycle`, `multipliers`,
@@ -72,7 +79,7 @@ def branch(
         `event_period`, `event_point`, `event_multiplier` and `event_branch`. Along `branch_id`:
         `stop_reason` for each `end`, and `degenerate`.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.branch(jp.models.logistic(), "r", (2.0, 3.5), params={"r": 2.5})
         >>> found.event_parameter.values.round(8).tolist()

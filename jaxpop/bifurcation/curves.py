@@ -61,18 +61,30 @@ def bifurcation_curves(
     """Find and follow the fold, flip, Neimark-Sacker and transcritical curves in a window.
 
     Args:
+        model: the model to run.
         window: (low, high) for each of two parameters.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
         max_period: the longest cycles whose curves are wanted.
         resolution: cells per side of the atlas in which cycles are sought: 96, or 24 for a state of
             over 5 entries. A region that falls between its cells is missed.
+        transient: steps that each orbit runs before its cycle is sought.
         boundary: include the curves of unstable cycles on an invariant boundary, where a state is
             zero. No orbit comes near such a cycle, so its curves explain nothing in an atlas.
         backend: runs that atlas, as in `sweep`.
 
     Returns:
         Along `vertex`: `curve`, `kind`, `period`, each parameter, `point` and the normal-form
-        `coefficient`. Along `special`, the codimension-2 points: `special_kind`, `special_period`
-        and `special_<parameter>`. Along `curve_id`: `stop_reason` for each `end`.
+        `coefficient`, and `bounds_stability`, which is false where the cycle is already unstable.
+        Along `special`, the codimension-2 points: `special_kind`, `special_period` and
+        `special_<parameter>`. Along `curve_id`: `stop_reason` for each `end`.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> window = {"r": (2, 60), "v": (0.01, 0.6)}
+        >>> found = jp.bifurcation_curves(jp.models.two_age(), window, max_period=1)
+        >>> set(found.kind.values.tolist())
+        {'neimark_sacker'}
     """
     if not isinstance(window, Mapping) or len(window) != 2:
         raise ValueError("window must give two parameters, as {'r': (2, 60), 'v': (0.01, 0.6)}.")

@@ -42,20 +42,28 @@ def equilibria(
 ) -> xr.Dataset:
     """Every equilibrium, or cycle of minimal period `period`, that Newton's method finds.
 
-    A `nonnegative` model's negative solutions are left out. The other arguments are `sweep`'s.
+    A `nonnegative` model's negative solutions are left out.
 
     Args:
+        model: the model to run.
+        over: values for each axis, by name, as in `sweep`. None gives one cell.
+        period: the minimal period of the cycles; 1 for equilibria.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
         starts: Newton starts per cell; by default 8 for equilibria (64 with no axes), and more for
             longer cycles.
         max_solutions: room per cell; by default 4 equilibria or 8 cycles (32 with no axes).
         transient: steps of the orbit of `x0`, which sets the region that is searched.
+        dtype: `"float64"` or `"float32"`.
+        seed: fixes the starts.
+        **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
 
     Returns:
         Along `solution`, largest first and padded with NaN: `point` (one point of a cycle),
         `multipliers`, `spectral_radius`, `stable`, and `instability`, which says how the leading
         multiplier has left the unit circle. Per cell: `solutions`, their number, and `status`.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.equilibria(jp.models.logistic(), params={"r": 2.5})
         >>> found.point.values.ravel().round(6).tolist(), found.stable.values.tolist()

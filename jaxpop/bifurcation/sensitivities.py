@@ -35,15 +35,22 @@ def sensitivity(
     """Derivatives by every parameter, through the implicit function theorem.
 
     Args:
+        model: the model to run.
         event: one event of `jp.branch`, as `found.isel(event=0)`, which then sets the parameters
             and the cycle. Without it, they are chosen as `jp.branch` chooses its start.
+        period: of the cycle, if no event is given.
+        params: values in place of the model's defaults.
+        x0: the start, in place of the model's.
+        transient: steps to run from `x0` towards that cycle.
 
     Returns:
-        `point`, `spectral_radius` and `threshold` (the event's parameter value, else NaN), each
-        with its `_sensitivity` and `_elasticity` along `parameter`. A derivative that does not
-        exist, as for the point at a fold, is NaN.
+        `point`, `spectral_radius`, and `threshold`: the event's parameter value, or else NaN. Along
+        `parameter`, each has its derivative and its proportional derivative: `point_sensitivity`,
+        `point_elasticity`, `spectral_radius_sensitivity`, `spectral_radius_elasticity`,
+        `threshold_sensitivity` and `threshold_elasticity`. One that does not exist, as for the
+        point at a fold, is NaN.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.branch(jp.models.two_age(), "r", (5, 20))
         >>> moves = jp.sensitivity(jp.models.two_age(), found.isel(event=0)).threshold_elasticity

@@ -170,23 +170,28 @@ def plot(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", help="A .png, .pdf or .svg file.")
     ] = None,
-    dpi: Annotated[int, typer.Option(min=20, max=1200)] = 200,
+    dpi: Annotated[
+        int | None, typer.Option(min=20, max=1200, help="200, or 600 with --width.")
+    ] = None,
+    width: Annotated[
+        str | None, typer.Option(help="For a journal: single, double, or millimetres.")
+    ] = None,
     pixels: Annotated[
         bool, typer.Option("--pixels", help="The regimes alone, as a PNG with one pixel a cell.")
     ] = False,
 ) -> None:
     """Draw a store, finished or not."""
     from jaxpop.atlas.store.format import open_store
+    from jaxpop.plot import journal, poster
 
     picture = check_picture(output or picture_beside(store))
     if pixels and picture.suffix.lower() != ".png":
         raise ValueError(f"--pixels writes a PNG; name the output {picture.with_suffix('.png')}.")
     data = _sliced(open_store(store), typed.split_assignments(assignments))
     if not pixels:
-        _draw(data, picture, dpi)
+        with journal(typed.value(width)) if width else nullcontext():
+            _draw(data, picture, dpi or (600 if width else 200))
         return
-    from jaxpop.plot import poster
-
     picture.parent.mkdir(parents=True, exist_ok=True)
     poster.pixels(data, picture)
     print(f"Wrote {picture}")

@@ -69,7 +69,7 @@ class Model:
     def closed_forms(self) -> dict[str, Callable[..., Any]]:
         """Known formulas by name, such as `"R0"`. Each takes parameters as keywords.
 
-        Example:
+        Examples:
             >>> import jaxpop as jp
             >>> float(jp.models.two_age().closed_forms["R0"](r=9.0, v=0.5))
             18.0
@@ -236,7 +236,7 @@ def model(  # type: ignore[misc]
     Returns:
         A `Model`, which every analysis takes first.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> @jp.model(x0=0.25)
         ... def logistic(x, r=3.0):

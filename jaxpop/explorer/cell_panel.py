@@ -20,7 +20,7 @@ from jaxpop.explorer.text import label, text_box
 from jaxpop.plot.palette import DISTINCT, describe_attractor
 from jaxpop.regimes import REMEDIES, Reason, Regime
 
-_POINTS = 2000
+_POINTS, _STARTS = 2000, 128
 
 
 class Details(NamedTuple):
@@ -56,26 +56,31 @@ def details(
     yield found
     try:
         varied = {name: values for name, values in over.items() if name not in model.state}
-        census = multistability(model, varied, params=fixed, starts=128, **settings).isel(
+        census = multistability(model, varied, params=fixed, starts=_STARTS, **settings).isel(
             dict.fromkeys(varied, 0)
         )
     except ValueError as error:  # noise and aperiodic forcing have no fixed attractors
         yield found._replace(others=str(error))
         return
-    lines, orbits = ["Attractors reached from 128 starts:"], [orbit]
+    lines, orbits = [f"Of {_STARTS} starts:"], [orbit]
     for number in np.flatnonzero(census.attractor_regime):
         one = census.isel(attractor_id=number)
         regime = Regime(int(one.attractor_regime))
-        lines.append(
-            f"  {describe_attractor(regime, int(one.attractor_period))}: {float(one.fraction):.0%}"
-        )
+        lines.append(_share(describe_attractor(regime, int(one.attractor_period)), one.fraction))
         if regime not in ESCAPES:
             run["params"] = {k: v for k, v in run["params"].items() if k not in model.state}
             start = np.maximum(one.attractor_point, 0 if model.nonnegative else -np.inf)
             orbits.append(simulate(model, _POINTS, x0=start, **run).values)
     if census.unassigned > 0:
-        lines.append(f"  no attractor found: {float(census.unassigned):.0%}")
+        lines.append(
+            _share("no attractor (still moving, or stuck on an unstable set)", census.unassigned)
+        )
     yield found._replace(orbits=orbits, others="\n".join(lines))
+
+
+def _share(name: str, fraction: xr.DataArray) -> str:
+    """With the count, since rounded percentages need not add up."""
+    return f"  {name}: {round(_STARTS * float(fraction))} ({float(fraction):.0%})"
 
 
 def _summary(heading: str, cell: xr.Dataset) -> str:

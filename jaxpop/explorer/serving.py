@@ -110,11 +110,23 @@ def explore(
 
     Args:
         source: a store, or a model with two axes in `over`, of which only the ends count.
+        over: for a model, (low, high) for each of two axes.
         model: for a store of your own model, the model; without it the store can only be viewed.
+        params: values in place of the model's defaults.
         host: the address to listen on. Anyone who can reach it can use the page.
         port: by default, a free one.
-        settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`,
+        **settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`,
             `seed`, `backend`.
+
+    Returns:
+        The running explorer, with its `url` and a method `stop`. A notebook shows it as output.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> explorer = jp.explore(jp.models.two_age(), {"r": (2, 60), "v": (0.01, 0.6)})
+        >>> explorer.url.startswith("http://127.0.0.1:")
+        True
+        >>> explorer.stop()
     """
     if isinstance(source, Model):
         return Explorer(Subject.of_model(source, over, params, settings), host, port)

@@ -82,7 +82,7 @@ def fit(
         The filter adds `log_likelihood_error`, its Monte Carlo standard error; the number of
         `effective_particles` at each census; and `filtered`, the states' estimates.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> counts = [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
         >>> jp.fit(jp.models.ricker(), counts).estimate.values.round().tolist()

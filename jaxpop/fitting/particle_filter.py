@@ -17,6 +17,7 @@ from jaxpop.fitting.likelihoods import LIKELIHOODS
 from jaxpop.fitting.objectives import Inputs
 
 _SETTLING = 16  # steps that give the particles a plausible structure before the first census
+_ROW = 16
 _LEAST_DENSITY = -1e6  # in logs, so that a lost particle has a weight, though none to speak of
 
 
@@ -128,5 +129,11 @@ class ParticleFilter:
 def _ancestors(weights: Array, offset: Array) -> Array:
     """Systematic resampling, by counting in place of a search."""
     count = len(weights)
-    ends = jnp.floor(jnp.cumsum(weights)[:-1] * count + offset).astype(np.int32)
-    return jnp.cumsum(jnp.zeros(count, np.int32).at[ends].add(1, mode="drop"))
+    ends = jnp.floor(_running_sums(weights)[:-1] * count + offset).astype(np.int32)
+    return _running_sums(jnp.zeros(count).at[ends].add(1, mode="drop")).astype(np.int32)
+
+
+def _running_sums(values: Array) -> Array:
+    """By a product with a triangle of ones, which on a CPU is quicker than `cumsum`."""
+    rows = jnp.pad(values, (0, -len(values) % _ROW)).reshape(-1, _ROW) @ np.tri(_ROW).T
+    return (rows + (jnp.cumsum(rows[:, -1]) - rows[:, -1])[:, None]).ravel()[: len(values)]

@@ -46,11 +46,25 @@ def uncertainty(
     """What the fitted model does, over parameters drawn from the estimates' sampling distribution.
 
     Args:
+        model: the one that was fitted.
         fitted: the result of `jp.fit` for this model.
+        draws: how many sets of parameters to run.
+        x0: the start, in place of the model's.
+        transient: steps to discard.
+        steps: steps to measure.
+        seed: fixes the draws, and a stochastic model's noise.
+        backend: `"auto"`, `"tuned"` or `"vmap"`, as in `sweep`.
 
     Returns:
         `probability` of each `outcome` (a regime), `lyapunov_interval` for the top exponent at the
         fit's level, and for each `draw` its `values`, `regime`, `period` and `lyapunov`.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> model, counts = jp.models.ricker(), [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
+        >>> spread = jp.uncertainty(model, jp.fit(model, counts), draws=100)
+        >>> spread.probability.idxmax().item()
+        'equilibrium'
     """
     problem = fitted_problem(model, fitted, x0=x0, seed=seed)
     names, draws = list(problem.varied), whole_number("draws", draws, 1, 10**6)

@@ -120,7 +120,7 @@ class StateSpace:
         found = differential_evolution(
             lambda points: -self._run(points.T, few),
             np.c_[guess - 1.2 * FURTHEST, guess + 1.2 * FURTHEST],
-            "randtobest1bin",
+            strategy="randtobest1bin",
             maxiter=_GENERATIONS,
             tol=0,
             recombination=0.9,

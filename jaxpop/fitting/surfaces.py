@@ -42,7 +42,7 @@ def likelihood_surface(model: Model, fitted: xr.Dataset, over: Mapping[str, Any]
         `log_likelihood`; `deviance`, twice its fall from the fit's; and `confidence`, the level of
         the smallest joint region that holds the cell.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> model, counts = jp.models.ricker(), [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
         >>> surface = jp.likelihood_surface(model, jp.fit(model, counts), {"K": [150, 200]})

@@ -63,7 +63,7 @@ def lyapunov_vectors(
         the expanding directions (or the leading one, if none expands) and the rest. `lyapunov` is
         the mean of the local exponents.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.lyapunov_vectors(jp.models.henon(), 5000)
         >>> found.lyapunov.values.round(1).tolist(), bool(found.angle.min() < 0.05)

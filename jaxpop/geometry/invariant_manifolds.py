@@ -56,7 +56,7 @@ def manifolds(
         Along `critical_vertex`, for a planar map: `critical_point`, the number of its
         `critical_curve`, and `critical_rank`: 0 where the determinant vanishes, k for image k.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.manifolds(jp.models.henon(), length=2)
         >>> found.saddle_points.values[:, 0, 0].round(4).tolist()

@@ -80,9 +80,9 @@ def tangencies(
         `event_source` is a point of the saddle whose unstable manifold it is, and `event_target`
         one of the other; `event_source_period` and `event_target_period` are their periods.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
-        >>> found = jp.tangencies(jp.models.henon(), "a", (1.1, 1.2), resolution=2)
+        >>> found = jp.tangencies(jp.models.henon(), "a", (1.15, 1.16), length=4, resolution=1)
         >>> found.event_parameter.values.round(4).tolist(), found.event_kind.values.tolist()
         ([1.1536], ['homoclinic'])
     """

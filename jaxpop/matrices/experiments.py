@@ -33,7 +33,7 @@ def ltre(treatment: Any, reference: Any = None) -> xr.Dataset:
         Each entry's `contribution`, which in a random design includes its covariances with the
         others; `explained`, their sum; the `effect` that this approximates; and `notes`.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.ltre([[0, 3], [0.5, 0.5]], [[0, 2], [0.5, 0.5]])
         >>> round(float(found.contribution[0, 1]), 3), round(float(found.effect), 3)

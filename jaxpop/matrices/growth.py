@@ -44,11 +44,15 @@ def chances_of(probabilities: Any, count: int) -> np.ndarray:
 def periodic_growth_rate(matrices: Any, *, params: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Growth under matrices applied in turn, the first one first; or of a periodic model at zero.
 
+    Args:
+        matrices: one for each phase, or a model with a `forcing_period`.
+        params: values in place of the model's defaults.
+
     Returns:
         `growth_rate` per step, `cycle_growth_rate` over a whole period, the `stable_structure`
         just before each `phase` (NaN if not unique), and `notes`.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> float(jp.periodic_growth_rate([[[2.0]], [[8.0]]]).cycle_growth_rate)
         16.0
@@ -95,10 +99,19 @@ def stochastic_growth_rate(
     """Growth under matrices drawn at random, from 32 simulated sequences.
 
     Args:
+        matrices: one for each environment.
         probabilities: each matrix's chance (by default equal), or a Markov matrix P[next, now].
+        transient: steps to discard.
+        steps: steps to measure in each sequence.
+        seed: fixes the sequences.
 
     Returns:
         `log_growth_rate` with its `standard_error`, and `growth_rate`, its exponential.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> round(float(jp.stochastic_growth_rate([[[1.0]], [[4.0]]]).growth_rate), 1)
+        2.0
     """
     stack = _sequence(matrices)
     transient, steps = run_length(transient, steps)

@@ -69,7 +69,7 @@ def demography(
         `generation_time` is the time to grow by R0, `cohort_generation_time` the mean age at which
         a cohort has its offspring, and `parental_age` that of parents in the stable population.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> result = jp.demography([[0, 8], [0.5, 0]], fecundity=[[0, 8], [0, 0]])
         >>> [round(float(result[name]), 6) for name in ("growth_rate", "R0", "generation_time")]

@@ -52,7 +52,7 @@ def stochastic_sensitivity(
         `elasticity_error`. `elasticity_to_mean` and `elasticity_to_spread` are its two parts.
         For a function, `parameter_sensitivity` and `parameter_elasticity`. Also `notes`.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.stochastic_sensitivity([[[0, 2], [0.5, 0.5]], [[0, 4], [0.5, 0.5]]])
         >>> round(float(found.elasticity.sum()), 6)

@@ -49,7 +49,7 @@ def transients(
         `upper_inertia` and `lower_inertia`. `kreiss` is the Kreiss bound. `envelope` is the size at
         each `time` from each `stage`. Also `growth_rate`, and `notes` on any value that is NaN.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> found = jp.transients([[0, 3], [0.5, 0.5]])
         >>> round(float(found.reactivity), 4), round(float(found.upper_inertia), 4)

@@ -100,7 +100,7 @@ def growth_sensitivity(matrix: Any, *, params: Mapping[str, Any] | None = None) 
         `growth_rate`; along `parameter`, its `parameter_sensitivity` and `parameter_elasticity`;
         and `notes` on any value that is NaN.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> def matrix(s=0.5, f=8.0):
         ...     return [[0, f * s], [s, 0]]

@@ -31,7 +31,7 @@ class Measure:
         restart: `restart(state, step)` replaces `start` when the measured steps begin. The state
             has then been updated through the end of the transient, so that tangents can align.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> rising = jp.Measure(
         ...     "rising",

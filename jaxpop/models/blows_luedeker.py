@@ -79,6 +79,9 @@ def linear_subadult_breeding(k: int = 2) -> Model:
     N0' = p[k] f Nk + s m A
     N(i+1)' = p[i] Ni
     A' = p[k] Nk + s A
+
+    Args:
+        k: the last immature class, counted from 0.
     """
     k = whole_number("k", k, 0, 1000)
 
@@ -106,6 +109,9 @@ def linear_adult_breeding(k: int = 2) -> Model:
     N0' = s m A
     N(i+1)' = p[i] Ni
     A' = p[k-1] N(k-1) + s A
+
+    Args:
+        k: the number of immature classes.
     """
     return _adult_model(linear_adult_breeding, k, adults_breed, dense=False)
 
@@ -117,6 +123,9 @@ def adult_survival(k: int = 2) -> Model:
     N0' = s h m A,   h = 1 / (1 + beta A)
     N(i+1)' = p[i] Ni
     A' = p[k-1] N(k-1) + s h A
+
+    Args:
+        k: the number of immature classes.
     """
 
     def step(x: Array, p: Any, s: Any, m: Any, beta: Any) -> Array:
@@ -141,6 +150,9 @@ def breeding_success(k: int = 2) -> Model:
     N0' = s m A / (1 + beta A)
     N(i+1)' = p[i] Ni
     A' = p[k-1] N(k-1) + s A
+
+    Args:
+        k: the number of immature classes.
     """
 
     def step(x: Array, p: Any, s: Any, m: Any, beta: Any) -> Array:
@@ -215,6 +227,9 @@ def subadult_breeding(k: int = 2) -> Model:
 
     c1 and c2 equal c unless they are set. Then k = 1 is always stable, k = 2 and 4 flip at
     c = (1 - s)^2 / (1 - 3 s), and k = 3 has a Neimark-Sacker bifurcation.
+
+    Args:
+        k: the number of immature classes.
     """
     k = whole_number("k", k, 1, 1000)
 

@@ -161,6 +161,9 @@ def delayed_recruitment(delay: int = 7) -> Model:
     """Adults that recruit after a delay, as Nicholson's blowflies do.
 
     N' = P N(t - delay) exp(-N(t - delay) / N0) + S N
+
+    Args:
+        delay: steps from egg to adult.
     """
     delay = whole_number("delay", delay, 1, 500)
 

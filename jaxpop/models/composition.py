@@ -25,7 +25,12 @@ def time_varying(base: Model, rates: Mapping[str, Any], *, periodic: bool = True
 
     A series repeats if `periodic`; otherwise its last value holds. Its entries sweep as `"r[1]"`.
 
-    Example:
+    Args:
+        base: any model.
+        rates: a series for each parameter that is to vary in time.
+        periodic: whether the series repeat.
+
+    Examples:
         >>> import jaxpop as jp
         >>> jp.models.time_varying(jp.models.ricker(), {"r": [1.0, 2.5]}).forcing_period
         2
@@ -67,14 +72,16 @@ def _drivers(base: Model, t: Any, key: Any) -> dict[str, Any]:
 def patches(local: Model, dispersal: Any, *, times: int = 1) -> Model:
     """Copies of `local` that each take a step, after which every stage disperses `times` times.
 
-    Args:
-        dispersal: a matrix D[to, from], which becomes the parameter `D`; or a function of keyword
-            parameters with defaults that gives one, whose parameters join the model's.
-
     States are named `adults_0`, `adults_1`, ... Patches start slightly apart, since an exactly
     synchronous start would stay so even where synchrony is unstable. Noise is independent.
 
-    Example:
+    Args:
+        local: the model of one patch.
+        dispersal: a matrix D[to, from], which becomes the parameter `D`; or a function of keyword
+            parameters with defaults that gives one, whose parameters join the model's.
+        times: rounds of dispersal in each step.
+
+    Examples:
         >>> import jaxpop as jp
         >>> jp.models.patches(jp.models.ricker(), lambda d=0.1: jp.blocks.stepping_stone(3, d))
         <Model ricker_patches: 3 states; r, K, d>

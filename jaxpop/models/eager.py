@@ -56,6 +56,13 @@ def lure(
 
     The response may also be your own g. The defaults meet all of the paper's assumptions, yet the
     equilibrium is unstable.
+
+    Args:
+        A: survival and growth.
+        b: the stages that recruits enter.
+        c: potential recruits from each stage.
+        d: competition from each stage.
+        response: `"beverton_holt"`, `"power"` or a function.
     """
     matrix = square_matrix("A", A)
     vectors = {
@@ -105,6 +112,11 @@ def platte_thistle(
 
     With competition "size", D = delta x, from which the paper's numbers come, though it is negative
     for small plants. With "shifted", D = delta (x + 2), as in the paper's text.
+
+    Args:
+        competition: `"size"` or `"shifted"`.
+        cells: of the mesh.
+        seed_intercept: of the log of the number of seeds.
     """
     shifts = {"size": 0.0, "shifted": 2.0}
     if competition not in shifts:

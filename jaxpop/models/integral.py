@@ -42,10 +42,27 @@ def integral_projection(
 
     Args:
         limits: the smallest and largest size.
+        survival: the chance of surviving a step, by size.
         growth: `growth(y, x)`, the density of next size y given size x.
+        fecundity: seeds per plant, by size.
         recruits: the density of a recruit's size.
         establishment: a seed's chance, given the crowding; by default 1, a linear model.
         competition: crowding per plant of each size, in seeds; by default none.
+        cells: of the mesh.
+        name: the model's name in results.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> from jax.scipy.stats import norm
+        >>> plant = jp.models.integral_projection(
+        ...     limits=(-4, 4),
+        ...     survival=lambda x, s=0.6: s + 0 * x,
+        ...     growth=lambda y, x: norm.pdf(y, x / 2, 0.5),
+        ...     fecundity=lambda x: 0.9 + 0 * x,
+        ...     recruits=lambda y: norm.pdf(y, 0, 0.5),
+        ... )
+        >>> round(float(jp.demography(plant).growth_rate), 3)
+        1.5
     """
     low, high = finite_array("limits", limits)
     if not low < high:

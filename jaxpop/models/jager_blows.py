@@ -42,6 +42,10 @@ def semelparous(n: int = 5, d: int = 3) -> Model:
 
     d = 1 is always stable. d = 2 is stable for even n, and has a line of neutral 2-cycles for odd
     n. d = 3 with n = 5 is never stable.
+
+    Args:
+        n: the number of classes.
+        d: how many of them are crowded.
     """
     n = whole_number("n", n, 3, 1000)
     d = whole_number("d", d, 1, n - 2)

@@ -48,8 +48,11 @@ def from_matrix(
         weights: each stage's part in the density, or the names of the stages that count.
         beta: the default strength, which only sets the unit of abundance.
         fecundity: the reproductive part F of A = U + F; by default the first row.
+        state: a name for each stage; by default the matrix's own.
+        x0: the default start.
+        name: the model's name in results.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> jp.models.from_matrix([[0, 8], [0.5, 0.2]], response="beverton_holt")
         <Model from_matrix: 2 states; A, fecundity_scale, survival_scale, weights, beta>
@@ -207,7 +210,17 @@ def from_leslie(
         survival: `p`, from each of the first n - 1.
         adult_survival: `s`.
         density: `"fecundity"`, `"survival"`, `"all"`, None, or the classes whose survival is
-            affected. The other options are those of `from_matrix`.
+            affected.
+        response: `"ricker"`, `"beverton_holt"`, `"power"`, or a function of the density.
+        weights: each class's part in the density.
+        beta: the default strength, which only sets the unit of abundance.
+        x0: the default start.
+        name: the model's name in results.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> jp.models.from_leslie([0, 4, 8], [0.5, 0.5]).params["f"].tolist()
+        [0.0, 4.0, 8.0]
     """
     f, p = finite_array("fecundity", fecundity), np.atleast_1d(finite_array("survival", survival))
     if f.ndim != 1 or len(f) < 2 or p.shape != (len(f) - 1,):

@@ -13,6 +13,7 @@ from jaxpop.plot.communities import persistence
 from jaxpop.plot.fits import confidence_region, fit, likelihood, mark
 from jaxpop.plot.geometry import lyapunov_vectors, manifolds, tangencies
 from jaxpop.plot.maps import atlas, dimension, invasion, lyapunov, regimes, values
+from jaxpop.plot.paper import journal
 from jaxpop.plot.populations import demography, ltre, transients
 from jaxpop.plot.poster import pixels
 
@@ -26,6 +27,7 @@ __all__ = [
     "dimension",
     "fit",
     "invasion",
+    "journal",
     "likelihood",
     "ltre",
     "lyapunov",

@@ -26,7 +26,8 @@ from jaxpop.plot.canvas import (
     require,
     state_index,
 )
-from jaxpop.plot.palette import DISTINCT, REGIME_COLOURS, describe_attractor
+from jaxpop.plot.palette import DASHES, DISTINCT, REGIME_COLOURS, describe_attractor
+from jaxpop.plot.paper import fitted
 from jaxpop.regimes import Regime
 
 _INKS = {"up": "#0072b2", "down": "#d55e00"}
@@ -38,7 +39,16 @@ def _require_orbit(orbit: Any) -> None:
 
 
 def time_series(orbit: xr.DataArray, ax: Axes | None = None) -> Axes:
-    """Each state against time; the total, for more than eight."""
+    """Each state against time; the total, for more than eight.
+
+    Args:
+        orbit: from `jp.simulate`.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.time_series(jp.simulate(jp.models.two_age(), 50))
+    """
     _require_orbit(orbit)
     ax, orbit = axes_or_new(ax, (6.4, 2.8)), orbit.transpose(..., "state")
     series = dict(zip(orbit.state.values, orbit.values.T, strict=True))
@@ -47,8 +57,12 @@ def time_series(orbit: xr.DataArray, ax: Axes | None = None) -> Axes:
         linewidth=0.8, marker="." if len(orbit) <= 150 else "", markersize=4
     )
     lines = {
-        plain(name): ax.plot(orbit[orbit.dims[0]], values, color=colour, **style)[0]
-        for (name, values), colour in zip(series.items(), DISTINCT, strict=False)
+        plain(name): ax.plot(orbit[orbit.dims[0]], values, color=colour, linestyle=dashes, **style)[
+            0
+        ]
+        for (name, values), colour, dashes in zip(
+            series.items(), DISTINCT, 2 * DASHES, strict=False
+        )
     }
     ax.set(xlabel="time", ylabel=next(iter(lines)) if len(lines) == 1 else "abundance")
     extend_legend(ax, lines if len(lines) > 1 else {})
@@ -62,7 +76,18 @@ def portrait(
     states: tuple[Any, Any] = (0, -1),
     color: Any = "#222222",
 ) -> Axes:
-    """Two states against each other; or one against its next value."""
+    """Two states against each other; or one against its next value.
+
+    Args:
+        orbit: from `jp.simulate`.
+        ax: the axes to draw on; by default a new figure's.
+        states: the two to draw, by name or position.
+        color: of the points.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.portrait(jp.simulate(jp.models.two_age(), 500))
+    """
     _require_orbit(orbit)
     ax, values = axes_or_new(ax, (4.2, 4.0)), orbit.transpose(..., "state").values
     across, up = (state_index(orbit, state) % values.shape[1] for state in states)
@@ -87,7 +112,17 @@ def portrait(
 
 
 def orbit_diagram(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The density as ink. With both directions, up is blue, down is orange, and both is dark."""
+    """The density as ink. With both directions, up is blue, down is orange, and both is dark.
+
+    Args:
+        data: from `jp.orbit_diagram`.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> diagram = jp.orbit_diagram(jp.models.logistic(), {"r": [2.8, 3.2, 3.5]})
+        >>> ax = jp.plot.orbit_diagram(diagram)
+    """
     require(data, "density", "jp.orbit_diagram")
     density = field(data, "density", ("value", "direction"), most=8000)
     if len(set(density.dims) - {"value", "direction"}) != 1:
@@ -115,12 +150,23 @@ def orbit_diagram(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set_ylabel(plain(data.attrs.get("observed", "")))
     if both:
         handles = [Patch(color=colour, label=way) for way, colour in _INKS.items()]
-        ax.legend(handles=handles, frameon=False, fontsize=8, loc="upper left")
+        ax.legend(handles=handles, frameon=False, fontsize="small", loc="upper left")
     return ax
 
 
 def basins(data: xr.Dataset, ax: Axes | None = None, *, phase: bool = False) -> Axes:
-    """Each start in its attractor's colour; with `phase`, in a shade for each phase of a cycle."""
+    """Each start in its attractor's colour.
+
+    Args:
+        data: from `jp.basins`.
+        ax: the axes to draw on; by default a new figure's.
+        phase: give each phase of a cycle its own shade.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> starts = {"juveniles": [1, 16], "adults": [1, 2]}
+        >>> ax = jp.plot.basins(jp.basins(jp.models.two_age(), starts, params={"r": 30}))
+    """
     require(data, "attractor_points", "jp.basins")
     labels, phases = field(data, "attractor"), field(data, "phase").values
     ax = axes_or_new(ax, (6.8, 4.4 if labels.ndim == 2 else 2.0))
@@ -162,7 +208,16 @@ def basins(data: xr.Dataset, ax: Axes | None = None, *, phase: bool = False) -> 
 
 
 def multistability(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Over two axes, the number of attractors; along one, each attractor's share of the starts."""
+    """Over two axes, the number of attractors; along one, each attractor's share of the starts.
+
+    Args:
+        data: from `jp.multistability`.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.multistability(jp.multistability(jp.models.two_age(), {"r": [29, 30]}))
+    """
     require(data, "attractors", "jp.multistability")
     count, ax = field(data, "attractors"), axes_or_new(ax, (6.4, 4.0))
     if count.ndim == 2 or "identity" not in data:
@@ -203,9 +258,14 @@ def stacked(
         diagram: from `jp.orbit_diagram`.
         atlas: from `jp.sweep`, along the same parameter.
         portraits: an orbit from `jp.simulate` for each chosen value.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> diagram = jp.orbit_diagram(jp.models.logistic(), {"r": [2.8, 3.2, 3.5]})
+        >>> figure = jp.plot.stacked(diagram, jp.sweep(jp.models.logistic(), {"r": diagram.r}))
     """
     portraits = portraits or {}
-    figure = plt.figure(figsize=(7.5, 6.4 + 1.9 * bool(portraits)), layout="constrained")
+    figure = plt.figure(figsize=fitted((7.5, 6.4 + 1.9 * bool(portraits))), layout="constrained")
     upper: Any = figure
     if portraits:
         upper, lower = np.ravel(figure.subfigures(2, height_ratios=(6.4, 1.9)))  # type: ignore[arg-type]
@@ -216,12 +276,12 @@ def stacked(
     name = orbit_diagram(diagram, axes[2]).get_xlabel()
     for i, (value, orbit) in enumerate(portraits.items()):
         small = portrait(orbit, lower.add_subplot(1, len(portraits), i + 1))
-        small.set_title(f"{name} = {value:g}", fontsize=9)
-        small.tick_params(labelsize=7)
+        small.set_title(f"{name} = {value:g}", fontsize="medium")
+        small.tick_params(labelsize="x-small")
         small.set_ylabel(small.get_ylabel() if i == 0 else "")
         for ax in axes:
             ax.axvline(value, color="#d55e00", linewidth=0.5, alpha=0.7)
     for ax in axes:
         ax.label_outer()
-    figure.suptitle(plain(maps.caption(diagram)), fontsize=11)
+    figure.suptitle(plain(maps.caption(diagram)), fontsize="large")
     return figure

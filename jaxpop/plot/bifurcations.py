@@ -48,7 +48,17 @@ def _stretches(ax: Axes, x: np.ndarray, y: np.ndarray, solid: np.ndarray, **styl
 
 
 def branch(data: xr.Dataset, ax: Axes | None = None, *, state: str | int = 0) -> Axes:
-    """The result of `jp.branch`: solid where stable, dashed where not, with events marked."""
+    """The result of `jp.branch`: solid where stable, dashed where not, with events marked.
+
+    Args:
+        data: from `jp.branch`.
+        ax: the axes to draw on; by default a new figure's.
+        state: the one to draw, by name or position.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.branch(jp.branch(jp.models.logistic(), "r", (2.0, 3.5), params={"r": 2.5}))
+    """
     require(data, "event_kind", "jp.branch")
     ax, name = axes_or_new(ax, (6.8, 4.2)), data.attrs["parameter"]
     data = data.isel(state=state_index(data, state))
@@ -77,7 +87,16 @@ def branch(data: xr.Dataset, ax: Axes | None = None, *, state: str | int = 0) ->
 
 
 def multipliers(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The multipliers from `jp.equilibria` or `jp.branch`, about the unit circle."""
+    """The multipliers from `jp.equilibria` or `jp.branch`, about the unit circle.
+
+    Args:
+        data: from either of those.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.multipliers(jp.equilibria(jp.models.logistic()))
+    """
     require(data, "multipliers", "jp.equilibria or jp.branch")
     ax = axes_or_new(ax, (4.6, 4.2))
     turn = np.exp(2j * np.pi * np.linspace(0, 1, 361))
@@ -109,6 +128,16 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
     """The result of `jp.bifurcation_curves`, alone or on the axes of a map.
 
     A curve is solid where it bounds a stable cycle, and dashed where that is already unstable.
+
+    Args:
+        data: from `jp.bifurcation_curves`.
+        ax: the axes to draw on; by default a new figure's.
+        legend: whether to add a legend.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> window = {"r": (2, 60), "v": (0.01, 0.6)}
+        >>> ax = jp.plot.curves(jp.bifurcation_curves(jp.models.two_age(), window, max_period=1))
     """
     require(data, "special_kind", "jp.bifurcation_curves")
     ax, window = axes_or_new(ax, (6.4, 4.2)), json.loads(data.attrs["window"])
@@ -145,7 +174,7 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> 
                 place,
                 (3, 3),
                 textcoords="offset points",
-                fontsize=7,
+                fontsize="x-small",
                 path_effects=HALO,
             )
     if legend:

@@ -12,13 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.legend_handler import HandlerTuple
 
 from jaxpop.checks import unknown
+from jaxpop.plot.paper import fitted
 
 MOST_PIXELS = 2000  # per side; a larger grid is thinned before it is read
 HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]  # for lines over a map
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2)) -> Axes:
-    return ax if ax is not None else plt.subplots(figsize=size, layout="constrained")[1]
+    return ax if ax is not None else plt.subplots(figsize=fitted(size), layout="constrained")[1]
 
 
 def plain(text: Any) -> str:
@@ -114,7 +115,7 @@ def extend_legend(ax: Axes, entries: dict[str, Any], *, above: bool = False) -> 
         handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
         **(_ABOVE if above else {**_BESIDE, "ncols": 1 + len(entries) // 24}),
         frameon=False,
-        fontsize=8,
+        fontsize="small",
         handlelength=1.4,
         labelspacing=0.25,
         columnspacing=1.0,

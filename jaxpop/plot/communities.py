@@ -14,7 +14,17 @@ from jaxpop.regimes import Regime
 
 
 def persistence(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Which states persist, from a sweep with `"persists"` among its measures."""
+    """Which states persist, from a sweep with `"persists"` among its measures.
+
+    Args:
+        data: from `jp.sweep`, with one or two axes.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.logistic(), {"r": [0.5, 2]}, measures=["persists"])
+        >>> ax = jp.plot.persistence(atlas)
+    """
     if "persists" not in data:
         raise ValueError("This has no 'persists'; sweep with measures=['default', 'persists'].")
     names = data.state.values

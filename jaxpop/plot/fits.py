@@ -15,16 +15,26 @@ from scipy import stats
 
 from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, field, paint, plain, require
 from jaxpop.plot.palette import DISTINCT
+from jaxpop.plot.paper import fitted
 
 
 def fit(data: xr.Dataset) -> Figure:
-    """Each series with its predictions (first replicate), and all its residuals."""
+    """Each series with its predictions (first replicate), and all its residuals.
+
+    Args:
+        data: from `jp.fit`.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> model, counts = jp.models.ricker(), [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
+        >>> figure = jp.plot.fit(jp.fit(model, counts))
+    """
     require(data, "residuals", "jp.fit")
     rows = min(data.sizes["stage"], 8)
     figure, axes = plt.subplots(
         rows,
         2,
-        figsize=(10, 1 + 1.9 * rows),
+        figsize=fitted((10, 1 + 1.9 * rows)),
         squeeze=False,
         width_ratios=(3, 1),
         layout="constrained",
@@ -49,8 +59,10 @@ def fit(data: xr.Dataset) -> Figure:
         right.set_ylabel("residual")
     left.set_xlabel("time")
     right.set_xlabel("predicted")
-    axes[0, 0].legend(frameon=False, fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
-    figure.suptitle(plain(f"{data.attrs['model']}, {data.attrs['method']}"), fontsize=11)
+    axes[0, 0].legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+    )
+    figure.suptitle(plain(f"{data.attrs['model']}, {data.attrs['method']}"), fontsize="large")
     return figure
 
 
@@ -62,7 +74,17 @@ def _on_axes(ax: Axes, names: list[str]) -> list[str] | None:
 
 
 def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The estimate and its joint region, on a map over two fitted parameters, or alone."""
+    """The estimate and its joint region, on a map over two fitted parameters, or alone.
+
+    Args:
+        data: from `jp.fit`.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> model, counts = jp.models.ricker(), [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
+        >>> ax = jp.plot.confidence_region(jp.fit(model, counts))
+    """
     require(data, "confidence_region", "jp.fit")
     names = data.parameter.values.tolist()
     if ax is None or not ax.has_data():
@@ -83,7 +105,18 @@ def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def mark(values: Mapping[str, float], ax: Axes, label: str = "observed") -> Axes:
-    """A star on a map, where its axes have these values."""
+    """A star on a map, where its axes have these values.
+
+    Args:
+        values: by the axes' names.
+        ax: a map's axes.
+        label: the star's entry in the legend.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.two_age(), {"r": [10, 20, 30], "v": [0.1, 0.3]})
+        >>> ax = jp.plot.mark({"r": 20, "v": 0.2}, jp.plot.regimes(atlas))
+    """
     if (shown := _on_axes(ax, list(values))) is not None:
         look = dict(
             markersize=11,
@@ -105,6 +138,12 @@ def likelihood(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     Args:
         data: from `jp.likelihood_surface`.
         ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> model, counts = jp.models.ricker(), [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
+        >>> surface = jp.likelihood_surface(model, jp.fit(model, counts), {"K": [190, 200, 210]})
+        >>> ax = jp.plot.likelihood(surface)
     """
     require(data, "deviance", "jp.likelihood_surface")
     deviance, ax = field(data, "deviance"), axes_or_new(ax)

@@ -48,6 +48,10 @@ def manifolds(
         ax: the axes to draw on; by default a new figure's.
         states: the two to draw, by name or position. By default they are those that `ax` shows.
         critical: also draw a planar map's critical curves.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.manifolds(jp.manifolds(jp.models.henon(), length=2))
     """
     require(data, "saddle_points", "jp.manifolds")
     ax = axes_or_new(ax, (6.8, 4.4))
@@ -93,6 +97,11 @@ def tangencies(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     Args:
         data: from `jp.tangencies`.
         ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> found = jp.tangencies(jp.models.henon(), "a", (1.15, 1.16), length=4, resolution=1)
+        >>> ax = jp.plot.tangencies(found)
     """
     require(data, "event_source", "jp.tangencies")
     ax, name = axes_or_new(ax, (6.4, 2.0)), plain(data.attrs["parameter"])
@@ -124,6 +133,10 @@ def lyapunov_vectors(
         ax: the axes to draw on; by default a new figure's.
         show: `"local_exponent"`, of the leading vector, or `"angle"`.
         states: the two to draw, by name or position; by default the first and the last.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.lyapunov_vectors(jp.lyapunov_vectors(jp.models.henon(), 5000))
     """
     require(data, "local_exponent", "jp.lyapunov_vectors")
     if show not in ("local_exponent", "angle"):

@@ -20,20 +20,33 @@ from jaxpop.plot.palette import (
     NO_VALUE,
     PERIOD_COLOURS,
     REGIME_COLOURS,
+    SIGNED,
     cell_colours,
     period_colour,
 )
+from jaxpop.plot.paper import fitted, is_one_column
 from jaxpop.regimes import Regime
 
 
 def regimes(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Axes:
-    """The regime chart, with a colour for each period."""
+    """The regime chart, with a colour for each period.
+
+    Args:
+        data: from `jp.sweep`, with one or two axes.
+        ax: the axes to draw on; by default a new figure's.
+        legend: whether to add a legend.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.two_age(), {"r": [10, 20, 30], "v": [0.1, 0.3]})
+        >>> ax = jp.plot.regimes(atlas)
+    """
     regime = field(data, "regime")
     period = field(data, "period").values if "period" in data else 0 * regime.values
     ax = axes_or_new(ax, (6.4, 4.2 if regime.ndim == 2 else 2.0))
     paint(ax, regime, cell_colours(regime.values, period))
     if legend:
-        extend_legend(ax, _legend_entries(regime.values, period), above=regime.ndim == 1)
+        extend_legend(ax, legend_entries(regime.values, period), above=regime.ndim == 1)
     return ax
 
 
@@ -54,7 +67,7 @@ def legend_colours(regime: np.ndarray, period: np.ndarray) -> dict[str, list[Any
     return entries
 
 
-def _legend_entries(regime: np.ndarray, period: np.ndarray) -> dict[str, Any]:
+def legend_entries(regime: np.ndarray, period: np.ndarray) -> dict[str, Any]:
     return {
         name: tuple(
             Patch(facecolor=c, edgecolor="#777777", linewidth=0.4 * (len(ramp) == 1)) for c in ramp
@@ -67,7 +80,7 @@ def lyapunov_style(
     values: np.ndarray, limits: tuple[float, float] | None = None
 ) -> tuple[Any, Any]:
     low, high = limits or _limits(values)
-    return plt.get_cmap("RdBu_r").with_extremes(bad=NO_VALUE), TwoSlopeNorm(0, low, high)
+    return SIGNED.with_extremes(bad=NO_VALUE), TwoSlopeNorm(0, low, high)
 
 
 def dimension_style(values: np.ndarray) -> tuple[Any, Any]:
@@ -82,9 +95,20 @@ def lyapunov(
     exponent: int = 0,
     limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """One Lyapunov exponent (0 is the largest): blue below zero, red above, grey where undefined.
+    """One Lyapunov exponent: blue below zero, red above, grey where undefined.
 
-    Each side of zero has its own scale; `limits` fixes their ends.
+    Each side of zero has its own scale.
+
+    Args:
+        data: from `jp.sweep`, with one or two axes.
+        ax: the axes to draw on; by default a new figure's.
+        exponent: which one; 0 is the largest.
+        limits: the (low, high) of the scale.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.two_age(), {"r": [10, 20, 30], "v": [0.1, 0.3]})
+        >>> ax = jp.plot.lyapunov(atlas, exponent=1)
     """
     if "lyapunov" in data and "exponent" in data.dims:
         if not 0 <= exponent < data.sizes["exponent"]:
@@ -95,7 +119,17 @@ def lyapunov(
 
 
 def invasion(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The invasion rate: red where the rare states grow, and a black line where it is zero."""
+    """The invasion rate: red where the rare states grow, and a black line where it is zero.
+
+    Args:
+        data: from `jp.invasion`.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> found = jp.invasion(jp.models.ricker_competition(), {"a21": [0.5, 1.5]}, absent="N2")
+        >>> ax = jp.plot.invasion(found)
+    """
     rate = field(data, "invasion_rate")
     ax = _signed(axes_or_new(ax), rate, "invasion rate", None)
     if rate.ndim == 2 and min(rate.shape) > 1 and (rate > 0).any() and (rate < 0).any():
@@ -130,7 +164,17 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 
 def dimension(data: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The Kaplan-Yorke dimension, grey where it is undefined."""
+    """The Kaplan-Yorke dimension, grey where it is undefined.
+
+    Args:
+        data: from `jp.sweep`, with one or two axes.
+        ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.two_age(), {"r": [10, 20, 30], "v": [0.1, 0.3]})
+        >>> ax = jp.plot.dimension(atlas)
+    """
     values, label = field(data, "kaplan_yorke"), "Kaplan–Yorke dimension"
     ax = axes_or_new(ax)
     colours, norm = dimension_style(values.values)
@@ -144,7 +188,18 @@ def dimension(data: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def values(variable: xr.DataArray, ax: Axes | None = None, **style: Any) -> Axes:
-    """Any variable over one or two axes, such as a rotation number; `style` is pcolormesh's."""
+    """Any variable over one or two axes, such as a rotation number.
+
+    Args:
+        variable: one variable of a result.
+        ax: the axes to draw on; by default a new figure's.
+        **style: for matplotlib's `pcolormesh`, such as `cmap`.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.two_age(), {"r": [10, 20, 30], "v": [0.1, 0.3]})
+        >>> ax = jp.plot.values(atlas.maximum.sel(state="adults"))
+    """
     shown, ax = field(variable.to_dataset(name="shown"), "shown"), axes_or_new(ax)
     label = plain(variable.attrs.get("long_name", variable.name))
     if shown.ndim == 1:
@@ -166,7 +221,14 @@ def _curve(ax: Axes, values: xr.DataArray, label: str) -> None:
 def atlas(data: xr.Dataset, curves: xr.Dataset | None = None) -> Figure:
     """Every view that the dataset allows: side by side, or stacked if it has one axis.
 
-    `curves`, from `jp.bifurcation_curves`, are drawn over each.
+    Args:
+        data: from `jp.sweep` or `jp.invasion`.
+        curves: from `jp.bifurcation_curves`, to draw over each view.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.two_age(), {"r": [10, 20, 30], "v": [0.1, 0.3]})
+        >>> figure = jp.plot.atlas(atlas)
     """
     known: dict[str, Callable[..., Axes]] = {
         "regime": regimes,
@@ -181,16 +243,17 @@ def atlas(data: xr.Dataset, curves: xr.Dataset | None = None) -> Figure:
         heights = [0.4 if name in ("regime", "persists") else 1.0 for name in views]
         layout: dict[str, Any] = dict(nrows=len(views), sharex=True, height_ratios=heights)
         size = (7.0, 1.4 + 1.9 * sum(heights))
+    elif is_one_column():
+        layout, size = dict(nrows=len(views), sharex=True), (5.0, 3.6 * len(views))
     else:
         layout, size = dict(ncols=len(views), sharey=True), (5.0 * len(views), 4.1)
-    figure, axes = plt.subplots(figsize=size, layout="constrained", squeeze=False, **layout)
+    figure, axes = plt.subplots(figsize=fitted(size), layout="constrained", squeeze=False, **layout)
     for ax, view in zip(axes.flat, views.values(), strict=True):
         view(data, ax)
-        if ax.get_subplotspec().get_geometry()[0] > 1:
-            ax.label_outer()
+        ax.label_outer()
         if curves is not None:
             bifurcations.curves(curves, ax, legend=view is regimes)
-    figure.suptitle(plain(caption(data)), fontsize=11)
+    figure.suptitle(plain(caption(data)), fontsize="large")
     return figure
 
 

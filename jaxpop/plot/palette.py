@@ -1,6 +1,7 @@
 """Colours, fixed so that figures can be compared.
 
-Hues come from Paul Tol's colour-blind-safe schemes. Cycles are in colour; all else is pale or dark.
+The periods' hues come from Paul Tol's colour-blind-safe schemes. The other regimes are muted, and
+each has a lightness of its own, so that they stay apart in grey.
 """
 
 from __future__ import annotations
@@ -14,15 +15,15 @@ from jaxpop.regimes import Regime
 
 REGIME_COLOURS = {
     Regime.NOT_COMPUTED: "#ffffff",
-    Regime.EXTINCT: "#f4f4f4",
-    Regime.EQUILIBRIUM: "#d5e2ee",
-    Regime.QUASIPERIODIC: "#f6efcf",
+    Regime.EXTINCT: "#f7f7f7",
+    Regime.EQUILIBRIUM: "#bbcfe4",
+    Regime.QUASIPERIODIC: "#f0e2b2",
     Regime.CHAOTIC: "#4d4d4d",
     Regime.HYPERCHAOTIC: "#000000",
-    Regime.DIVERGED: "#c9c4bd",
-    Regime.INFEASIBLE: "#8c8577",
-    Regime.UNRESOLVED: "#a6a6a6",
-    Regime.DRIVEN: "#d9f0d3",
+    Regime.DIVERGED: "#a89f94",
+    Regime.INFEASIBLE: "#726a5a",
+    Regime.UNRESOLVED: "#8a8a8a",
+    Regime.DRIVEN: "#98c293",
 }
 # A period, its double and its neighbours differ in lightness as well as hue.
 PERIOD_COLOURS = {
@@ -44,6 +45,10 @@ PERIOD_COLOURS = {
 }
 DARKEST_PERIOD = 64  # longer ones share its colour
 LONG_PERIODS = LinearSegmentedColormap.from_list("long periods", ["#7fd6c8", "#00635a"])
+# About zero. Clearly positive values are darker than any negative one, so chaos shows in grey too.
+SIGNED = LinearSegmentedColormap.from_list(
+    "signed", [(0, "#6fa8d6"), (0.5, "#ffffff"), (0.6, "#e2603f"), (1, "#4d0011")]
+)
 DISTINCT = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#ee7733", "#332288")
 DASHES = ("-", "--", "-.", ":")  # so that lines can be told apart in grey
 NO_VALUE = "#bdbdbd"

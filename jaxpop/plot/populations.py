@@ -13,17 +13,26 @@ from matplotlib.figure import Figure
 
 from jaxpop.plot.canvas import axes_or_new, extend_legend, plain, require
 from jaxpop.plot.palette import DASHES, DISTINCT
+from jaxpop.plot.paper import fitted
 
 
 def demography(data: xr.Dataset) -> Figure:
-    """Stable structure, reproductive value and elasticities of one matrix."""
+    """Stable structure, reproductive value and elasticities of one matrix.
+
+    Args:
+        data: from `jp.demography`.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> figure = jp.plot.demography(jp.demography([[0, 3], [0.5, 0.5]]))
+    """
     require(data, "elasticity", "jp.demography")
     _require_one(data.growth_rate)
     names = [plain(name)[:28] for name in data.stage.values]
     places, every = np.arange(len(names)), -(-len(names) // 25)
     size = (11, 3.2 + 0.08 * min(len(names), 25))
     figure, axes = plt.subplots(
-        1, 3, figsize=size, sharey=True, layout="constrained", width_ratios=(1, 1, 1.5)
+        1, 3, figsize=fitted(size), sharey=True, layout="constrained", width_ratios=(1, 1, 1.5)
     )
     for ax, name in zip(axes, ("stable_structure", "reproductive_value"), strict=False):
         ax.barh(places, data[name], color=DISTINCT[0])
@@ -35,7 +44,7 @@ def demography(data: xr.Dataset) -> Figure:
     axes[0].set_yticks(places[::every], names[::every])
     axes[2].set_xticks(places[::every], names[::every], rotation=45, ha="right")
     axes[2].set(xlabel="from", ylabel="to")
-    figure.suptitle(f"growth rate {float(data.growth_rate):.4f}", fontsize=11)
+    figure.suptitle(f"growth rate {float(data.growth_rate):.4f}", fontsize="large")
     return figure
 
 
@@ -45,6 +54,10 @@ def transients(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     Args:
         data: from `jp.transients`, for one matrix.
         ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.transients(jp.transients([[0, 3], [0.5, 0.5]]))
     """
     require(data, "envelope", "jp.transients")
     _require_one(data.reactivity)
@@ -69,6 +82,10 @@ def ltre(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     Args:
         data: from `jp.ltre`, for one comparison.
         ax: the axes to draw on; by default a new figure's.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> ax = jp.plot.ltre(jp.ltre([[0, 3], [0.5, 0.5]], [[0, 2], [0.6, 0.5]]))
     """
     require(data, "contribution", "jp.ltre")
     _require_one(data.effect)

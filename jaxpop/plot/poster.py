@@ -24,6 +24,11 @@ def pixels(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
     Args:
         data: from `jp.sweep`, with two axes.
         path: the file to write.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> atlas = jp.sweep(jp.models.two_age(), {"r": [10, 20, 30], "v": [0.1, 0.3]})
+        >>> jp.plot.pixels(atlas, "poster.png")
     """
     require(data, "regime", "jp.sweep")
     data = data[[name for name in ("regime", "period") if name in data]]

@@ -65,7 +65,7 @@ def read_census(
     Returns:
         The counts, as (`replicate`, `time`, `stage`).
 
-    Example:
+    Examples:
         >>> import pathlib, jaxpop as jp
         >>> _ = pathlib.Path("counts.csv").write_text("year,adults\\n2001,5\\n2002,8\\n2004,6")
         >>> jp.read_census("counts.csv").values.ravel().tolist()

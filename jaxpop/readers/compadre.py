@@ -43,6 +43,16 @@ def read_compadre(
         A Dataset per matrix, with `A` = `U` + `F` + `C` over (`to_stage`, `from_stage`), and the
         attributes `species`, `citation`, `projection_interval` (years), `population`, `treatment`,
         `row` (from 0) and `problems`, which is empty for a usable matrix.
+
+    Examples:
+        >>> import jaxpop as jp
+        >>> import numpy as np, pandas as pd, rdata
+        >>> parts = {f"mat{part}": np.eye(1) / 2 * (part in "AU") for part in "AUFC"}
+        >>> about = pd.DataFrame({"SpeciesAccepted": ["Poa annua"], "MatrixClassAuthor": ["all"]})
+        >>> database = {"metadata": about, "matrixClass": [about], "mat": [parts]}
+        >>> rdata.write_rda("tiny.RData", {"compadre": database})  # in place of a download
+        >>> jp.read_compadre("tiny.RData", "Poa annua", progress=False)[0].A.item()
+        0.5
     """
     content, name = read_bytes(path, LARGEST_R_FILE), Path(path).name
     records = _cached(content, name, progress)

@@ -61,7 +61,7 @@ def read_life_table(
     Returns:
         The matrix, as (`to_stage`, `from_stage`).
 
-    Example:
+    Examples:
         >>> import pathlib, jaxpop as jp
         >>> _ = pathlib.Path("life.csv").write_text("age,lx,mx\\n0,1,0\\n1,0.5,2\\n2,0.25,8")
         >>> jp.read_life_table("life.csv", census="pre").values.tolist()

@@ -45,7 +45,7 @@ def read_matrix(
     Returns:
         The matrix, with the stages' names as coordinates.
 
-    Example:
+    Examples:
         >>> import jaxpop as jp
         >>> jp.read_matrix("[0 2;0.5 0.1]").values.tolist()
         [[0.0, 2.0], [0.5, 0.1]]

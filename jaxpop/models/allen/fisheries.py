@@ -128,6 +128,10 @@ def fishery(k: Any = (0.0, 1.0, 3.0, 5.0), p: Any = 0.2231) -> Model:
         n(i+1)' = p ni
 
     The equilibrium is stable for 0 < L < 2 at least, where L = ln R0.
+
+    Args:
+        k: eggs by age.
+        p: survival, for all ages or for each.
     """
     eggs, survival = np.atleast_1d(finite_array("k", k)), finite_array("p", p)
     if (
@@ -200,6 +204,9 @@ def fishery_truncated(j: int = 3) -> Model:
     P = sum k[i] ni
     n1' = p0 P exp(-beta P)
     n(i+1)' = p ni
+
+    Args:
+        j: the number of breeding ages.
     """
     j = whole_number("j", j, 2, 100)
 

@@ -61,6 +61,10 @@ def island(patches: int = 6, k: int = 1) -> Model:
         then D^k, where D has 1 - (N - 1) d1 on its diagonal and d2 elsewhere
 
     The population persists iff N < 1 + (1 - lam^(-1/k)) / (d1 - d2).
+
+    Args:
+        patches: how many there are.
+        k: rounds of dispersal in each step.
     """
     patches, k = whole_number("patches", patches, 1, 250), whole_number("k", k, 1, 100)
     most = 1 / max(patches - 1, 1)
@@ -103,6 +107,10 @@ def stepping_stone(patches: int = 7, k: int = 1) -> Model:
 
     With e = 1 - lam^(-1/k) and theta = arccos(e / (2 d) - 1), the population persists iff
     N > theta / (pi - theta), and for any N if e > 2 d.
+
+    Args:
+        patches: how many there are.
+        k: rounds of dispersal in each step.
     """
     patches, k = whole_number("patches", patches, 1, 250), whole_number("k", k, 1, 100)
 

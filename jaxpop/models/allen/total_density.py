@@ -211,6 +211,10 @@ def logistic_matrix(f: Any = (0.0, 6.0, 12.0), p: Any = (1 / 2, 1 / 3)) -> Model
 
     The total follows the scalar law only at the stable age structure, and cycles for ever if L is
     imprimitive, as with f = 0,0,48. The model is meant for lam > 1.
+
+    Args:
+        f: fecundity by age.
+        p: survival from each age to the next.
     """
     rates = _leslie_rates(f, p)
     size = len(rates["f"].default)
@@ -244,6 +248,11 @@ def silva_hallam(f: Any = (0.0, 1.0, 40.0), p: Any = 0.9, response: str = "bever
     n1' = p0 g(beta P) sum f[i] ni,   P = sum k[i] ni
     n(i+1)' = p[i] ni
     g(w) = 1 / (1 + w) for response "beverton_holt", or exp(-w) for "ricker"
+
+    Args:
+        f: fecundity by age.
+        p: survival from each age to the next.
+        response: `"beverton_holt"` or `"ricker"`.
     """
     rates = _leslie_rates(f, p)
     size = len(rates["f"].default)

@@ -22,6 +22,10 @@ def periodic_leslie(f: Any = ((1.0, 4.0), (0.5, 2.0)), p: Any = ((0.5,), (0.8,))
         x' = L(t mod k) x
 
     Any two starts approach the same periodic age structure (weak ergodicity).
+
+    Args:
+        f: fecundity by age.
+        p: survival from each age to the next.
     """
     fecundity, survival = np.atleast_2d(finite_array("f", f)), finite_array("p", p)
     phases, size = fecundity.shape
@@ -72,6 +76,12 @@ def li(
     The population is extinct once both are at or below zero, which a sweep labels infeasible if one
     is below. The rates repeat, or with periodic false their last values hold. clip false drops the
     max, as the printed table does.
+
+    Args:
+        alpha: a value for each step.
+        beta: the same.
+        periodic: whether they repeat.
+        clip: whether to keep the max.
     """
     births, survival = (
         np.atleast_1d(finite_array(n, v)) for n, v in (("alpha", alpha), ("beta", beta))
