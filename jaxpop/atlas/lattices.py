@@ -133,11 +133,11 @@ def _interpolated(
     """Numbers lie `share` of the way to the next node; labels are those of the node before."""
     finer = array.take(before, axis)
     if array.dtype.kind in "fc":
-        new, whole = np.flatnonzero(share), (slice(None),) * axis
+        new = np.flatnonzero(share)
         weight = share[new].reshape(-1, *[1] * (array.ndim - axis - 1)).astype(array.real.dtype)
         left, right = array.take(before[new], axis), array.take(before[new] + 1, axis)
         with np.errstate(invalid="ignore"):
             left *= 1 - weight
             right *= weight
-            finer[(*whole, new)] = np.add(left, right, out=left)
+            finer.swapaxes(0, axis)[new] = np.add(left, right, out=left).swapaxes(0, axis)
     return finer

@@ -71,10 +71,9 @@ def require_enough(predicted: int, parameters: int, hidden: int = 0) -> None:
 
 def along_the_ridge(best: Optimum, held: Sequence[int], values: np.ndarray) -> np.ndarray:
     """The unknowns that a quadratic loss would favour, for each row of values of the held ones."""
-    held = list(held)
     rest = np.delete(np.arange(len(best.unknowns)), held)
     inverse = np.linalg.pinv(best.hessian[np.ix_(rest, rest)], 1e-9, hermitian=True)
     shift = np.zeros((*np.shape(values)[:-1], len(best.unknowns)))
-    shift[..., held] = values - best.unknowns[held]
-    shift[..., rest] = -shift[..., held] @ best.hessian[np.ix_(held, rest)] @ inverse
+    shift[..., held] = values - best.unknowns.take(held)
+    shift[..., rest] = -shift[..., held] @ best.hessian.take(held, 0)[:, rest] @ inverse
     return best.unknowns + shift

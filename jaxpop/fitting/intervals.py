@@ -87,7 +87,7 @@ def profile_intervals(
         furthest = np.exp(_FURTHEST) if linear[i] else _FURTHEST
         distances[end, i], seen = _distance(estimator, best, i, sign * reach[i], fall, furthest)
         lowest = min(lowest, seen)
-    ends = bounds.bounded(best.unknowns[:count] + [[-1], [1]] * np.nan_to_num(distances))
+    ends = bounds.bounded(best.unknowns[:count] + np.array([[-1], [1]]) * np.nan_to_num(distances))
     ends = np.where(np.isnan(distances), [bounds.low, bounds.high], ends)
     return ends.T, lowest < best.loss - (fall if estimator.is_noisy else 0.01)
 

@@ -46,7 +46,7 @@ def minimised(
         curvatures, turned = np.linalg.eigh(bend)
         trusted = np.clip(curvatures, 1 / _CHANGE, _CHANGE**4)
         move = -turned @ (slope @ turned / trusted)
-        distance = np.linalg.norm(move)
+        distance = float(np.linalg.norm(move))
         move *= min(_LONGEST_MOVE / max(distance, 1e-300), 1)
         centre, loss = centre + axes @ move, level + slope @ move + move @ bend @ move / 2
         covariance = axes @ turned / trusted @ turned.T @ axes.T

@@ -25,7 +25,7 @@ from jaxpop.fitting.likelihoods import LIKELIHOODS
 from jaxpop.fitting.objectives import Inputs
 from jaxpop.fitting.observations import Observations
 from jaxpop.fitting.parameters import FURTHEST, first_guess, scattered
-from jaxpop.fitting.particle_filter import Filtered, ParticleFilter, first_censuses
+from jaxpop.fitting.particle_filter import ParticleFilter, first_censuses
 from jaxpop.fitting.response_surface import BATCH, minimised
 from jaxpop.fitting.search import Optimum
 
@@ -162,7 +162,7 @@ class StateSpace:
 
     def report(self, best: Optimum) -> Report:
         runs = self._run(np.tile(best.unknowns, (BATCH, 1)), self.particles, whole=True)
-        totals, mean = runs.log_likelihood.sum((1, 2)), Filtered(*(part.mean(0) for part in runs))
+        totals, mean = runs.log_likelihood.sum((1, 2)), jax.tree.map(lambda a: a.mean(0), runs)
         # The filter's likelihood is unbiased, and its log is not. The error is the jackknife's.
         without = [logsumexp(np.delete(totals, i)) for i in range(BATCH)]
         error, spread = np.sqrt(BATCH - 1) * np.std(without), totals.std(ddof=1)

@@ -103,7 +103,7 @@ def _compile(problem: Problem) -> dict[str, Any]:
         )
         return x, frame.T
 
-    functions = {
+    functions: dict[str, Any] = {
         "images": jax.vmap(image, (None, None, 0, None)),
         "orbits": jax.vmap(orbit, (None, None, 0, None)),
         "jacobians": jax.vmap(jacobian, (None, None, 0)),

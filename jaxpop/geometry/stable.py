@@ -115,7 +115,7 @@ def _grow(
             change, heading = solve(matrix, jnp.stack([jnp.append(miss, 0), forward], 1)).T
             return found[0] - change, heading, jnp.abs(change[:-1]).max(), known
 
-        start = ahead, tip.heading, tip.chord, jnp.array(False)
+        start: tuple[Array, ...] = ahead, tip.heading, tip.chord, jnp.array(False)
         place, heading, change, known = repeat(_NEWTON_STEPS, correct, start)
         heading /= jnp.linalg.norm(heading[:-1])
         turn = jnp.linalg.norm(heading[:-1] - tip.heading[:-1])

@@ -99,7 +99,8 @@ def tangencies(
         positive_number("length", length),
         whole_number("resolution", resolution, 1, 10**4),
     )
-    values = np.linspace(*ends_of(parameter, interval), parts + 1)
+    first, last = ends_of(parameter, interval)
+    values = np.linspace(first, last, parts + 1)
     search: dict[str, Any] = dict(params=params, x0=x0, max_solutions=32, backend=backend)
     cycles = {
         p: equilibria(model, {parameter: values}, period=p, starts=min(64 * p**2, 4096), **search)

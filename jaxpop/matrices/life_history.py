@@ -46,7 +46,7 @@ def add_life_history(row: Row, births: np.ndarray | None, ages: int) -> list[str
         cohort.append(survival @ cohort[-1])
     row["survivorship"] = alive = np.sum(cohort, 1)
     row["fertility"] = np.array(cohort) @ births.sum(0) / np.where(alive > 0, alive, np.nan)
-    return notes + _add_maturity(row, survival, births.any(0), cohort[0], reaches)
+    return notes + _add_maturity(row, survival, births.sum(0) > 0, cohort[0], reaches)
 
 
 def _add_generation_times(

@@ -49,7 +49,8 @@ def for_each(
         **dict.fromkeys(("stage", *MATRIX_DIMS), stage_names(source, shape[-1])),
         **(labels or {}),
     }
-    found, coordinates = {}, {}
+    found = {}
+    coordinates: dict[Any, Any] = {}
     for name, (inner, meaning) in variables.items():
         missing = np.full([len(known[dim]) for dim in inner], np.nan)
         values = np.array([row.get(name, missing) for row in rows]).reshape(leading + missing.shape)

@@ -82,7 +82,7 @@ def _bounds(matrix: np.ndarray, fault: str, steps: int) -> Row:
         }
     matrix = matrix / root
     sizes = _sizes(matrix, max(steps, _BLOCK))
-    row = dict(growth_rate=root, envelope=sizes[: steps + 1], notes="")
+    row: Row = dict(growth_rate=root, envelope=sizes[: steps + 1], notes="")
     row |= dict(reactivity=sizes[1].max(), first_step_attenuation=sizes[1].min())
     if not (extremes := _extremes(matrix, sizes[1 : _BLOCK + 1])):
         return row | {"notes": "the sizes do not settle, so they may have no bound"}

@@ -62,7 +62,7 @@ def built(source: Any, params: Mapping[str, Any] | None) -> Built:
             return jnp.asarray(build(**given | dict(zip(real, unravel(flat), strict=True))), float)
 
         try:
-            stack, backward = jax.vjp(matrices, flat)
+            found, backward = jax.vjp(matrices, flat)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ValueError(
                 f"The matrix cannot be differentiated ({type(error).__name__}); build it with "
@@ -73,7 +73,7 @@ def built(source: Any, params: Mapping[str, Any] | None) -> Built:
         with jax.enable_x64():
             return np.asarray(backward(slopes)[0])
 
-    stack = np.asarray(stack) if fault else matrix_stack("The matrix", stack)
+    stack = np.asarray(found) if fault else matrix_stack("The matrix", found)
     return Built(stack, names, np.asarray(flat), pull_back, fault)
 
 

@@ -159,7 +159,8 @@ def likelihood(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(mesh, ax=ax, label="deviance", extend="max")
     if (shown := _on_axes(ax, list(map(str, deviance.dims)))) is None:
         raise ValueError(f"The map's axes must be {' and '.join(map(str, deviance.dims))}.")
-    limits, styles = dict(xlim=ax.get_xlim(), ylim=ax.get_ylim()), [":", "-", "--"]
+    limits = dict(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    styles: list[Any] = [":", "-", "--"]
     # The root is nearly linear between cells, so its contours are smooth on a coarse grid.
     roots = np.sqrt(np.maximum(deviance.transpose(*shown[::-1]).values, 0))
     look: dict[str, Any] = dict(colors="black", linewidths=1, linestyles=styles)

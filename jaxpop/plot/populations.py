@@ -67,7 +67,9 @@ def transients(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     few = len(sizes.T) <= len(DISTINCT)
     chosen = range(len(sizes.T)) if few else {sizes.sum(0).argmax(), sizes.sum(0).argmin()}
     for turn, i in enumerate(chosen):
-        look = dict(color=DISTINCT[turn], linestyle=DASHES[turn % len(DASHES)], linewidth=1)
+        look: dict[str, Any] = dict(
+            color=DISTINCT[turn], linestyle=DASHES[turn % len(DASHES)], linewidth=1
+        )
         (entries[plain(data.stage.values[i])[:28]],) = ax.plot(data.time, sizes[:, i], **look)
     ax.axhline(1, color="#888888", linewidth=0.6)
     ax.set(xlabel="time", ylabel="size, relative to asymptotic growth", xlim=(0, len(sizes) - 1))

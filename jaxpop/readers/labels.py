@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxpop.readers.columns import Column
 from jaxpop.readers.numbers import Numbers, is_missing, is_number
-from jaxpop.readers.sheets import folded
+from jaxpop.readers.sheets import Cell, folded
 
 _MOST_TOGETHER, _MOST_CANDIDATES = 4, 12  # columns tried as a replicate's name
 
@@ -43,7 +43,7 @@ def levels(numbers: Numbers, columns: Sequence[Column], rows: int) -> tuple[list
 
 
 def _warn_of_lookalikes(name: str, column: Column) -> None:
-    seen = {}
+    seen: dict[str, Cell] = {}
     for i in np.unique(codes_of(column), return_index=True)[1]:
         cell = column.cells[i]
         letters = re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", folded(cell.text)))

@@ -138,7 +138,8 @@ class _Stream:
     def item(self) -> Any:
         """An RValue; but a symbol is its name, and a list of pairs a dict."""
         flags = self.word()
-        kind, value = flags & 255, None
+        kind = flags & 255
+        value: Any = None
         if kind == _REFERENCE:
             return self.symbols[(flags >> 8 or self.word()) - 1]
         if kind == _PAIRS:
@@ -164,7 +165,7 @@ class _Stream:
         elif kind != _S4:
             raise NotImplementedError
         attributes = self.item() if flags & _HAS_ATTRIBUTES else None
-        return RValue(value, attributes if isinstance(attributes, dict) else {})  # type: ignore[arg-type]
+        return RValue(value, attributes if isinstance(attributes, dict) else {})
 
     def pairs(self, flags: int) -> dict[Any, Any]:
         found: dict[Any, Any] = {}
@@ -205,7 +206,8 @@ def _by_library(content: bytes) -> Any:
 
     def plain(item: Any) -> Any:
         item = item.referenced_object or item
-        kind, value = item.info.type.value, None
+        kind = item.info.type.value
+        value: Any = None
         if kind == _CHARACTERS:
             return None if item.value is None else _text(item.value, item.info.gp << 12 & _LATIN_1)
         if kind == _SYMBOL:

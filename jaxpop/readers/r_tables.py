@@ -67,7 +67,8 @@ def rows_of(table: RValue) -> list[list[Any]]:
     rows = [values[i::count] for i in range(count)]
     left, top = (part.entries for part in table.attribute("dimnames") or [NOTHING] * 2)
     if table.is_a("ts"):
-        left = np.linspace(*table.attribute("tsp")[:2], count).tolist()
+        first, last, _ = table.attribute("tsp")
+        left = np.linspace(first, last, count).tolist()
         top = top or [f"count{i or ''}" for i in range(len(rows[0]))]
     rows = [[label, *row] for label, row in zip(left, rows, strict=True)] if left else rows
     corner = ["time" if table.is_a("ts") else ""] if left else []

@@ -36,7 +36,7 @@ def differences(
                 found.append("the model's step function changed")
         elif name in ("params", "axes") and old is not None:
             kind = "parameter" if name == "params" else "axis"
-            old, new = json.loads(old), json.loads(new)
+            old, new = json.loads(old), json.loads(str(new))
             changes = [
                 f"{kind} {key} was {_brief(old.get(key))}, now {_brief(new.get(key))}"
                 for key in {**old, **new}
