@@ -136,3 +136,14 @@ def test_tongue_edges_lie_on_the_colour_boundaries(command):
     assert "Wrote atlas.png" in command(
         "atlas two_age r=10:40:4 v=0.25:0.5:4 --curves --curve-period 1"
     )
+
+
+@pytest.mark.slow
+def test_unstable_cycles_on_a_boundary_can_be_left_out():
+    # Alone, N1 flips at r1 = 2. That cycle is stable only where N2 cannot invade: a21 > 1.
+    model, window = jp.models.ricker_competition(), {"r1": (1.5, 2.4), "a21": (0.3, 1.7)}
+    for boundary, lowest in ((True, 0.3), (False, 1)):
+        found = jp.bifurcation_curves(model, window, max_period=1, boundary=boundary)
+        alone = (found.kind == "flip") & (abs(found.point.sel(state="N2")) < 1e-9)
+        np.testing.assert_allclose(found.r1[alone], 2)
+        np.testing.assert_allclose(found.a21[alone].min(), lowest, atol=0.05)

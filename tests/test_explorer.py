@@ -1,5 +1,6 @@
 import http.client
 import os
+import re
 import shlex
 import shutil
 import threading
@@ -199,3 +200,12 @@ def test_a_tunnel_may_end_on_any_local_port(store, origin, status):
         connection.close()
     finally:
         explorer.stop()
+
+
+@pytest.mark.slow
+def test_every_start_is_accounted_for():
+    from jaxpop.explorer.cell_panel import details
+
+    subject = Subject.of_model(jp.models.beddington(), {"r": (1, 3.5), "a": (1, 6)}, None, {})
+    *_, found = details(subject, {"r": 2.7, "a": 5.0}, {}, None)
+    assert sum(map(int, re.findall(r": (\d+) \(", found.others))) == 128

@@ -32,6 +32,8 @@ from jaxpop.regimes import Regime
 
 TRANSIENT, STEPS = 4000, 4000
 SEASONS = 1000  # that a forced model's transient and run each cover by default, at the least
+# Times `steps`. Under noise an exponent's error falls only as the root of the run's length.
+SECOND_RUN, NOISY_SECOND_RUN = 4, 16
 MAX_PERIOD, LONG_PERIOD = 64, 1024  # by default; the longer is for contracting cells alone
 LONGEST_PERIOD = 2**15 - 1
 SHORTEST_ADAPTIVE_RUN = 256  # fewer measured steps are taken as a request for just those steps
@@ -67,6 +69,7 @@ class Pipeline:
         *,
         extras: bool = False,
         seasons: int = SEASONS,
+        second_run: int = SECOND_RUN,
     ) -> None:
         self.selection, self.problem, self.extras = selection, selection.problem, extras
         model, self.season = self.problem.model, self.problem.model._season
@@ -77,7 +80,7 @@ class Pipeline:
         self.early_exit, self.max_period = bool(early_exit), max_period
         if max_period is not None:
             self.max_period = whole_number("max_period", max_period, 1, LONGEST_PERIOD)
-        longest = min(4 * self.steps, 2 * 10**9 - self.transient - self.steps)
+        longest = min(second_run * self.steps, 2 * 10**9 - self.transient - self.steps)
         self.max_steps = (
             longest
             if max_steps in (None, longest)

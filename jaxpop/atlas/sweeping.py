@@ -12,7 +12,7 @@ from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.inheritance import inheriting
-from jaxpop.atlas.pipeline import SEASONS, Pipeline
+from jaxpop.atlas.pipeline import NOISY_SECOND_RUN, Pipeline
 from jaxpop.atlas.refinement import refining, with_wrong_share
 from jaxpop.atlas.schema import REASON_FLAGS, REGIME_FLAGS, Schema, Variable
 from jaxpop.atlas.store.format import will_resume_format_1
@@ -55,7 +55,8 @@ def sweep(
         early_exit: stop a cell once it is confirmed on a stable cycle or an invariant circle, or
             has died out or diverged; and give undecided cells more steps. False runs exactly
             `transient + steps` everywhere.
-        max_steps: the length of an undecided cell's second run; by default 4 times `steps`.
+        max_steps: the length of an undecided cell's second run; by default 4 times `steps`, or 16
+            times under noise.
         inherit: `"up"`, `"down"` or `"both"`: go along the first axis, starting each value from
             where the last one ended. `"both"` adds a dimension `direction`.
         refine: run a coarse lattice, then only the cells near a change of regime or period. The
@@ -98,10 +99,10 @@ def sweep(
     grid = Grid(over)
     problem = grid.bind(model, params=params, x0=x0, dtype=dtype, seed=seed)
     selection = Selection(problem, measures, exponents)
-    seasons = 0 if will_resume_format_1(**execution) else SEASONS
-    pipeline = Pipeline(
-        selection, transient, steps, early_exit, max_steps, max_period, seasons=seasons
-    )
+    defaults: dict[str, Any] = {"second_run": NOISY_SECOND_RUN} if model._takes_key else {}
+    if will_resume_format_1(**execution):
+        defaults = {"seasons": 0}
+    pipeline = Pipeline(selection, transient, steps, early_exit, max_steps, max_period, **defaults)
     settings = {"analysis": "sweep", **problem.describe(), **pipeline.describe()}
     labels = {"state": model.state, "exponent": np.arange(selection.exponents)}
     schema = Schema(grid, sweep_variables(pipeline), labels, settings)

@@ -44,6 +44,8 @@ def sensitivity(
         transient: steps to run from `x0` towards that cycle.
 
     Returns:
+        Each parameter's `value`.
+
         `point`, `spectral_radius`, and `threshold`: the event's parameter value, or else NaN. Along
         `parameter`, each has its derivative and its proportional derivative: `point_sensitivity`,
         `point_elasticity`, `spectral_radius_sensitivity`, `spectral_radius_elasticity`,

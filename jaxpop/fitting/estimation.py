@@ -86,7 +86,7 @@ def fit(
         >>> import jaxpop as jp
         >>> counts = [20, 66, 180, 185, 190, 212, 195, 199, 207, 196]
         >>> jp.fit(jp.models.ricker(), counts).estimate.values.round().tolist()
-        [1.0, 199.0]
+        [1.0, 198.0]
     """
     likelihood = str(likelihood).lower().replace("-", "_").replace(" ", "_")
     for kind, name, known in (

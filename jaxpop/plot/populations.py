@@ -73,7 +73,7 @@ def transients(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         (entries[plain(data.stage.values[i])[:28]],) = ax.plot(data.time, sizes[:, i], **look)
     ax.axhline(1, color="#888888", linewidth=0.6)
     ax.set(xlabel="time", ylabel="size, relative to asymptotic growth", xlim=(0, len(sizes) - 1))
-    ax.set_yscale("log" if sizes.min() > 1e-4 and sizes.max() > 20 * sizes.min() else "linear")
+    ax.set_yscale("log" if sizes.min() > 1e-4 and sizes.max() > 100 * sizes.min() else "linear")
     extend_legend(ax, entries)
     return ax
 
