@@ -38,9 +38,10 @@ def test_a_falling_column_of_counts_is_survivors(saved, header):  # noqa: F811
         ",Control,,Fed,\nage,lx,mx,lx,mx\n0,1,0,1,0\n1,.5,2,.5,4\n2,.25,8,,\n",
         "Treatment,Control,Control,Fed,Fed\nage,lx,mx,lx,mx\n0,1,0,1,0\n1,.5,2,.5,4\n2,.25,8,0,0\n",
         "Control,,,,Fed,,\nage,lx,mx,,age,lx,mx\n0,1,0,,0,1,0\n1,.5,2,,1,.5,4\n2,.25,8,,,,\n",
+        "Control,,,Fed,\nlx,mx,age,lx,mx\n1,0,0,1,0\n.5,2,1,.5,4\n.25,8,2,,\n",
         "Control\nage,lx,mx\n0,1,0\n1,.5,2\n2,.25,8\n\nFed\nage,lx,mx\n0,1,0\n1,.5,4\n",
     ],
-    ids=["sharing ages", "titled throughout", "apart", "one below the other"],
+    ids=["sharing ages", "titled throughout", "apart", "ages between", "one below the other"],
 )
 def test_two_life_tables(saved, text):  # noqa: F811
     with pytest.raises(ValueError, match=r"2 tables \(Control, Fed\).*table='Control'"):
@@ -49,6 +50,17 @@ def test_two_life_tables(saved, text):  # noqa: F811
         jp.read_life_table(saved(text), census="pre", table="control"), [[1, 4], [0.5, 0]]
     )
     assert_array_equal(jp.read_life_table(saved(text), census="pre", table="Fed"), [[2]])
+
+
+def test_tables_with_different_columns_lend_each_other_none(saved):  # noqa: F811
+    path = saved(",Control,,Fed,\nage,lx,mx,px,mx\n0,1,0,.9,0\n1,.5,2,0,4\n")
+    with pytest.raises(ValueError, match="Unknown table"):
+        jp.read_life_table(path, census="pre", table="Fed")
+
+
+def test_a_projection_that_happens_to_be_square_is_no_matrix(saved):  # noqa: F811
+    text = ",a,b,,N0\na,0,8,,1\nb,0.5,0,,1\n\nyear,a,b\n1,1,1\n2,8,0.5\n3,4,4\n"
+    assert_array_equal(jp.read_matrix(saved(text)), [[0, 8], [0.5, 0]])
 
 
 def test_two_censuses_side_by_side(saved):  # noqa: F811

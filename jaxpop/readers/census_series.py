@@ -16,7 +16,14 @@ import xarray as xr
 from jaxpop.checks import unknown
 from jaxpop.readers.census_times import regular_times
 from jaxpop.readers.columns import Column, check_roles, has_role, named, pick, read_columns
-from jaxpop.readers.labels import codes_of, joined, levels, telling_apart, varies_within
+from jaxpop.readers.labels import (
+    codes_of,
+    joined,
+    levels,
+    telling_apart,
+    varies_within,
+    warn_of_lookalikes,
+)
 from jaxpop.readers.numbers import Numbers, is_missing, is_number
 from jaxpop.readers.regions import Misshapen, Region, headed_regions, open_sheet, read_region
 from jaxpop.readers.sheets import MOST_CELLS, Cell, Sheet, folded
@@ -93,6 +100,7 @@ def _holds_counts(column: Column) -> bool:
 
 
 def _matching(column: Column, wanted: list[Any], name: str) -> np.ndarray:
+    warn_of_lookalikes(name, column)
     texts, keep = [folded(cell.text) for cell in column.cells], np.zeros(len(column.cells), bool)
     for value in wanted:
         asked = folded(Cell(value, 0, 0).text)

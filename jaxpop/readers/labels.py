@@ -36,13 +36,13 @@ def levels(numbers: Numbers, columns: Sequence[Column], rows: int) -> tuple[list
         # "None" may well be a treatment.
         for cell in (c for c in column.cells if is_missing(c) and c.text.lower() != "none"):
             raise numbers.error(cell, f"has no {column.header}", "fill it in on every row")
-        _warn_of_lookalikes(numbers.name, column)
+        warn_of_lookalikes(numbers.name, column)
     codes = joined(list(map(codes_of, columns)), rows)
     firsts = np.unique(codes, return_index=True)[1]
     return [" / ".join(column.cells[i].text for column in columns) or "1" for i in firsts], codes
 
 
-def _warn_of_lookalikes(name: str, column: Column) -> None:
+def warn_of_lookalikes(name: str, column: Column) -> None:
     seen: dict[str, Cell] = {}
     for i in np.unique(codes_of(column), return_index=True)[1]:
         cell = column.cells[i]

@@ -77,7 +77,12 @@ def read_life_table(
 
     def regions(whole: Sheet) -> list[Region]:
         patterns, header = _ROLES["fecundity"], given.get("fecundity")
-        return headed_regions(whole, lambda row: has_role(row, patterns, header))
+        rates = tuple(p for role, own in _ROLES.items() if role != "age" for p in own)
+        return headed_regions(
+            whole,
+            lambda row: has_role(row, patterns, header),
+            lambda cell: has_role([cell], rates, None),
+        )
 
     return read_region(
         *open_sheet(path, sheet, table, encoding),

@@ -106,8 +106,15 @@ def is_word(cell: Cell) -> bool:
     return isinstance(cell.value, str) and not is_missing(cell) and not is_number(cell)
 
 
-def headed_regions(sheet: Sheet, is_header: Callable[[list[Cell]], bool]) -> list[Region]:
-    """Tables of named columns that lie below or beside one another; none if there is only one."""
+def headed_regions(
+    sheet: Sheet,
+    is_header: Callable[[list[Cell]], bool],
+    is_own: Callable[[Cell], bool] = lambda header: False,
+) -> list[Region]:
+    """Tables of named columns that lie below or beside one another; none if there is only one.
+
+    Tables side by side share a column whose header comes once, unless it `is_own`.
+    """
     rows = sheet.rows
     heads = [
         i
@@ -119,23 +126,27 @@ def headed_regions(sheet: Sheet, is_header: Callable[[list[Cell]], bool]) -> lis
         numbered = [i for i in range(head, end) if any(map(is_number, rows[i]))]
         above = rows[head - 1] if head and not any(map(is_number, rows[head - 1][:1])) else []
         if numbered:
-            found += _side_by_side(sheet, above, rows[head : numbered[-1] + 1])
+            found += _side_by_side(sheet, above, rows[head : numbered[-1] + 1], is_own)
     return found if len(found) > 1 else []
 
 
-def _side_by_side(sheet: Sheet, titles: list[Cell], rows: list[list[Cell]]) -> list[Region]:
-    """A new table begins wherever the first repeated header comes again. All share the rest."""
+def _side_by_side(
+    sheet: Sheet, titles: list[Cell], rows: list[list[Cell]], is_own: Callable[[Cell], bool]
+) -> list[Region]:
+    """A new table begins wherever the first repeated header comes again."""
     headers = [folded(cell.text) for cell in rows[0]]
     repeated = next((name for name in headers if name and headers.count(name) > 1), None)
     starts = [i for i, name in enumerate(headers) if name == repeated] or [0]
+    once = [i for i, name in enumerate(headers) if repeated and name and headers.count(name) == 1]
+    shared = [i for i in once if not is_own(rows[0][i])]
+    if any(i < starts[0] and i not in shared for i in once):
+        return []  # the tables' columns differ, so it is not known where each begins
     found = []
     for first, last in itertools.pairwise([*starts, len(headers)]):
-        shared = range(starts[0])
-        own = [cell.text for cell in titles[first:last] if cell.value != ""]
-        own += [titles[i].text for i in shared if titles and first == starts[0]]
-        length = max(
-            n for n, row in enumerate(rows, 1) if any(c.value != "" for c in row[first:last])
-        )
-        cells = [[row[i] for i in (*shared, *range(first, last))] for row in rows[:length]]
-        found.append(Region(next(filter(None, own), ""), part_of(sheet, cells)))
+        own = [i for i in range(first, last) if i not in shared]
+        above = [*own, *(range(first) if first == starts[0] else ())]
+        title = next((titles[i].text for i in above if titles and titles[i].value != ""), "")
+        length = max(n for n, row in enumerate(rows, 1) if any(row[i].value != "" for i in own))
+        cells = [[row[i] for i in sorted([*shared, *own])] for row in rows[:length]]
+        found.append(Region(title, part_of(sheet, cells)))
     return found

@@ -102,6 +102,8 @@ def labelled_squares(sheet: Sheet) -> list[Region]:
         named = left > 0 and all(is_word(row[left - 1]) for row in rows[top:bottom])
         if headed and named and _names_go_on(rows, top - 1, left - 1, bottom, right):
             continue
+        if headed and not named and _is_a_clock([row[left] for row in rows[top:bottom]]):
+            continue
         top, left = top - headed, left - named
         part = part_of(sheet, [row[left:right] for row in rows[top:bottom]])
         with suppress(ValueError):
@@ -109,6 +111,12 @@ def labelled_squares(sheet: Sheet) -> list[Region]:
             if any(names) and len(body) > 1:
                 found.append(Region(_title(rows, top, left, right), part))
     return found
+
+
+def _is_a_clock(cells: list[Cell]) -> bool:
+    """Then the block is a projection, which may be square by chance."""
+    texts = [cell.text for cell in cells]
+    return all(map(str.isdecimal, texts)) and bool((np.diff(list(map(int, texts))) == 1).all())
 
 
 def _names_go_on(rows: list[list[Cell]], top: int, left: int, bottom: int, right: int) -> bool:
