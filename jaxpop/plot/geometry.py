@@ -110,7 +110,9 @@ def tangencies(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     line = ax.axhline if ax.get_ylabel() == name else ax.axvline
     looks = {"homoclinic": ("#d55e00", "-"), "heteroclinic": ("#0072b2", "--")}
     entries = {}
-    for value, kind in zip(data.event_parameter.values, data.event_kind.values, strict=True):
+    # The dashed ones go last, so that they show where two tangencies all but coincide.
+    events = zip(data.event_kind.values, data.event_parameter.values, strict=True)
+    for kind, value in sorted(events, reverse=True):
         colour, dashes = looks[kind]
         entries[f"{kind} tangency"] = line(
             value, color=colour, linestyle=dashes, linewidth=1, path_effects=HALO
