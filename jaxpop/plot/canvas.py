@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.legend_handler import HandlerTuple
+from matplotlib.ticker import LogLocator
 
 from jaxpop.checks import unknown
 from jaxpop.plot.paper import fitted
@@ -70,6 +71,11 @@ def label_axis(ax: Axes, which: str, coordinate: xr.DataArray) -> None:
     ax.set(**{f"{which}label": plain(coordinate.name)})
     if is_logarithmic(coordinate.values):
         ax.set(**{f"{which}scale": "log"})
+        if 3 <= coordinate.values[-1] / coordinate.values[0] < 100:  # 2 x 10^0 and so on collide
+            axis = getattr(ax, f"{which}axis")
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
 
 
 def paint(ax: Axes, like: xr.DataArray, values: np.ndarray, **style: Any) -> Any:
