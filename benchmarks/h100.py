@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxpop as jp
 from benchmarks import imitation
+from benchmarks.spectra import leslie
 from benchmarks.timing import table
 from jaxpop.engine.devices import precision
 
@@ -118,3 +119,17 @@ def main() -> None:
         rows,
     )
     print(f"On paper that is {seconds / CELLS * 1e6:.2f} microseconds a cell.\n")
+    larger_states()
+
+
+def larger_states() -> None:
+    cases = {
+        "`striped_bass`, leading exponent": (jp.models.striped_bass(), "L", 1),
+        "8 Leslie classes, full spectrum": (leslie(8), "r", 8),
+    }
+    rows = []
+    for name, (model, axis, exponents) in cases.items():
+        chosen = dict(measures=["lyapunov"], exponents=exponents)
+        text, tuning = texts(model, {axis: [2.0, 3.0]}, ["run"], **chosen)["run"]
+        rows.append((name, busiest_loop(text)[0], tuning.block))
+    table(["", "launches in the busiest loop", "steps in it, for one exponent"], rows)

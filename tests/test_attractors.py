@@ -68,6 +68,7 @@ def test_an_inherited_start_leaves_extinction_and_unstable_equilibria():
     assert labels(back) == ["equilibrium", "periodic", "diverged"]
 
 
+@pytest.mark.slow
 def test_the_basins_of_the_cubic_map():
     x = np.arange(-250, 251) / 100
     found = jp.basins(cubic, {"x": x})
@@ -98,6 +99,7 @@ def test_a_curved_boundary_and_its_entropy():
     close([found.basin_entropy, found.boundary_entropy], [entropy.sum() / 48, entropy.mean()])
 
 
+@pytest.mark.slow
 def test_phases_are_one_attractor_and_equal_periods_may_be_two():
     pair = jp.model(lambda x, r=3.2: r * x * (1 - x), x0=(0.3, 0.3), state=("x", "y"))
     side = np.linspace(0.05, 0.95, 12)

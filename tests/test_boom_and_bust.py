@@ -38,14 +38,26 @@ def rivals_in_logs(y, r=1.5, pressure=1.5):
     return {"a": y["a"] + r * (1 - a), "b": y["b"] + 0.2 * (1 - b - pressure * a)}
 
 
-def top_exponent_in_decimals(r, transient, steps, first=0.095):
-    """In 60 digits, with no underflow. The tangent is measured against the population's size."""
+def relative_length(v, x):
+    return sum(map(abs, v)) / sum(x)
+
+
+def length_with_a_floor(v, x):
+    """As a logarithmic model measures it. Over a finite run, a crash at either end shifts the
+    exponent by the ratio of two such lengths, so the same one must be compared."""
+    floor = Decimal(-100).exp()
+    sizes = [n if n > floor else floor / (1 + (floor / n).ln()) ** 2 for n in x]
+    return max(abs(entry) / n * size for entry, n, size in zip(v, x, sizes, strict=True))
+
+
+def top_exponent_in_decimals(r, transient, steps, first=0.095, length=relative_length):
+    """In 60 digits, with no underflow."""
     with decimal.localcontext(prec=60):
         s, x, v = Decimal(SURVIVAL), list(map(Decimal, [first, *START[1:]])), [Decimal(1)] * 10
         lengths = []
         for t in range(transient + steps + 1):
             if t in (transient, transient + steps):
-                lengths.append((sum(map(abs, v)) / sum(x)).ln())
+                lengths.append(length(v, x).ln())
             adults, rate = sum(x[1:]), r * (-sum(x)).exp()
             v = [rate * (sum(v[1:]) - adults * sum(v)), *(s * entry for entry in v[:-1])]
             x = [rate * adults, *(s * entry for entry in x[:-1])]
@@ -72,7 +84,8 @@ def test_the_top_exponent_of_a_leslie_model_that_crashes():
     lost = plain.sel(r=6000)
     assert lost.lyapunov.isnull().all() and set(reasons(lost)) == {"underflow"}
     for r, results in ((800, (plain, logs)), (1637, (plain, logs)), (6000, (logs,))):
-        exact = [top_exponent_in_decimals(r, 512, 2048, first) for first in starts["x[0]"][:24]]
+        length = length_with_a_floor if r == 6000 else relative_length
+        exact = [top_exponent_in_decimals(r, 512, 2048, x, length) for x in starts["x[0]"][:24]]
         for result in results:
             top = result.lyapunov.sel(r=r, exponent=0).values
             assert abs(top.mean() - np.mean(exact)) < 3 * np.hypot(sem(top), sem(exact))

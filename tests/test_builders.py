@@ -110,6 +110,7 @@ def thistle(limits):
     )
 
 
+@pytest.mark.slow
 def test_an_integral_projection_from_vital_rates():
     close(tail(thistle((-2, 5.5)), 300, 1, delta=25.0).sum(), 244.5322, 6)
 

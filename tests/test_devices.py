@@ -116,6 +116,7 @@ def test_a_step_that_calls_lapack_does_not_deadlock():
     )
 
 
+@pytest.mark.slow
 def test_the_bench_command(command):
     assert "Known answers are right" in command("bench --sizes 2 --dtypes float64 --seconds 0")
     assert json.loads(Path("bench.json").read_text())["runs"][0]["million_steps_per_second"] > 0

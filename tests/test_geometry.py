@@ -29,6 +29,7 @@ def curves_of(found, kind):
     return [part.point.values[part.curve.values == n] for n in np.unique(part.curve)]
 
 
+@pytest.mark.slow
 @given(out=st.sampled_from([1.05, 2.0, -3.0, 40.0]), back=st.sampled_from([0.9, 0.3, -0.5, 0.0]))
 def test_manifolds_that_are_known_exactly(out, back):
     found = jp.manifolds(bent, params={"out": out, "back": back}, length=3)

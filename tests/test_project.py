@@ -43,7 +43,7 @@ def examples(page):
 
 
 def by_tier(page):
-    quick = page.stem in ("README", "catalogue", "data", "demography", "figures")
+    quick = page.stem in ("README", "data", "demography")
     return pytest.param(page, id=page.name, marks=[] if quick else [pytest.mark.slow])
 
 

@@ -66,6 +66,7 @@ def test_slow_alternation_never_gets_a_wrong_label(exponent, transient, steps):
     assert above in [("periodic", 2), ("unresolved", 0)]
 
 
+@pytest.mark.slow
 @given(exponent=st.floats(-7, -2), angle=st.floats(0.05, 3.1))
 def test_a_slow_spiral_is_not_quasiperiodic(exponent, angle):
     matrix = np.diag([1, 5]) @ rotation(angle) @ np.diag([1, 0.2]) * (1 - 10**exponent)
@@ -89,6 +90,7 @@ def test_neutral_rotations():
     assert linear_sweep(rotation(np.pi / 2).round(), x0=(1, 0)).period == 4
 
 
+@pytest.mark.slow
 def test_rounding_noise_in_an_entry_that_tends_to_zero_is_no_cycle():
     def step(x, angle=1.0):
         c, s = 0.9 * jnp.cos(angle), 0.9 * jnp.sin(angle)
@@ -179,6 +181,7 @@ def test_periodic_forcing():
     assert labels(result)[1] == ["periodic", "periodic", "driven"]
 
 
+@pytest.mark.slow
 def test_noise():
     result = jp.sweep(noisy_ricker, {"sigma": [0, 0.02], "r": [-0.2, 1.5, 3.0]})
     assert labels(result) == [

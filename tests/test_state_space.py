@@ -44,7 +44,7 @@ def kalman(counts, a=0.7, s=0.5, error=0.4, known=False):
 FILTER = dict(method="particle", likelihood="normal", dispersion=0.4)
 
 
-@pytest.mark.parametrize("x0", [None, 0.0])
+@pytest.mark.parametrize("x0", [None, pytest.param(0.0, marks=pytest.mark.slow)])
 def test_the_likelihood_is_kalman_s(x0):
     counts = observed_autoregression()
     found = jp.fit(autoregression, counts, [], x0=x0, **FILTER)
