@@ -76,7 +76,7 @@ def with_failing_requests() -> str:
     from werkzeug.serving import make_server
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    honest, failed = DomainDispatcherApplication(create_backend_app, "s3"), []
+    honest, failed = DomainDispatcherApplication(create_backend_app), []
 
     def application(request: Any, respond: Any) -> Any:
         failed.append(random.random() < 0.1)
