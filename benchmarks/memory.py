@@ -9,7 +9,11 @@ import tempfile
 
 from benchmarks.timing import table
 
-PEAK = "import atexit, resource; atexit.register(lambda: print(resource.getrusage(0).ru_maxrss))"
+# In kilobytes, on Linux. `ru_maxrss` would count the parent's memory too.
+PEAK = """
+import atexit
+atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
+"""
 SWEEP = """
 import sys, time, numpy as np, jaxpop as jp
 side = round(float(sys.argv[1]) ** 0.5)
