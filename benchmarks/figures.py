@@ -16,6 +16,7 @@ from benchmarks.timing import table
 from jaxpop.cli.arguments import request
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+NOISE = {"r": np.linspace(1, 3.5, 200), "sigma": np.linspace(0.005, 0.6, 150)}
 
 
 def save(picture: plt.Figure | plt.Axes, name: str, dpi: int = 110) -> None:
@@ -56,11 +57,10 @@ def explorer(store: str) -> None:
 
 def main() -> None:
     model, over, _ = request("two_age", [])
-    noise = {"r": np.linspace(1, 3.5, 200), "sigma": np.linspace(0.005, 0.6, 150)}
     with tempfile.TemporaryDirectory() as folder:
         atlases = {"two_age": jp.sweep(model, over, store=f"{folder}/a.zarr").load()}
         explorer(f"{folder}/a.zarr")
-    atlases["noisy Ricker"] = jp.sweep(noisy_ricker, noise)
+    atlases["noisy Ricker"] = jp.sweep(noisy_ricker, NOISE)
     save(jp.plot.atlas(atlases["two_age"]), "atlas")
     save(jp.plot.atlas(atlases["noisy Ricker"][["regime", "lyapunov"]]), "noise")
     table(

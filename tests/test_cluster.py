@@ -155,7 +155,7 @@ def test_a_writer_that_has_lost_its_claim_stops(s3, monkeypatch):
 def test_a_files_helper_travels_with_its_step(client, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import jaxpop as jp\ndef half(x): return x / 2\n"
-        "@jp.model(x0=0.0)\ndef step(x, a=1.0): return half(x) + a\n"
+        "@jp.model(x0=0.0, forcing_period=2)\ndef step(x, t, a=1.0): return half(x) + a\n"
     )
     script = (
         "import jaxpop.cli, atexit, sys; atexit.register(lambda: print("

@@ -1,5 +1,8 @@
 """Seasonal, noisy, angular and slow orbits get a label, and any other cell a reason."""
 
+import itertools
+from decimal import Decimal, localcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpop as jp
-from tests.helpers import labels, noisy_ricker, reasons, tail
+from tests.helpers import labels, noisy_ricker, reasons, rotation, tail
 
 
 def seasonal_ricker(period):
@@ -34,6 +37,50 @@ def test_a_seasonal_cycle_doubles_where_its_branch_flips():
     flip = jp.branch(model, "r", (2.3, 2.47), params={"r": 2.3}, switch=False).event_parameter[0]
     period = jp.sweep(model, {"r": r}).period.values
     assert (period[r < flip.item()] == 12).all() and period[r > flip.item()][0] == 24
+
+
+def yearly_states(r, swing, years=6):
+    """Of the daily Ricker map, in enough digits that rounding cannot grow to matter."""
+    capacities = [Decimal(1 + swing * np.cos(2 * np.pi * t / 365)) for t in range(365)]
+    x, states, growth = Decimal(0.5), [], 0
+    with localcontext(prec=100):
+        for _ in range(years):
+            for capacity in capacities:
+                growth += np.log(abs(1 - r * float(x)))
+                x *= (Decimal(r) * (capacity - x)).exp()
+            states.append(float(x))
+    return states, growth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("early_exit", [True, False])
+def test_rounding_that_a_season_magnifies_makes_no_long_cycle(early_exit):
+    over = {"r": [1.99, 2.23, 3.04], "swing": [0.1, 0.45]}
+    run = dict(transient=36_500, steps=36_500, early_exit=early_exit)
+    result = jp.sweep(seasonal_ricker(365), over, **run)
+    for r, swing in itertools.product(*over.values()):
+        (states, growth), cell = yearly_states(r, swing), result.sel(r=r, swing=swing)
+        years = [lag for lag in (1, 2) if abs(states[-1] - states[-1 - lag]) < 1e-9]
+        expected = ("chaotic", 0) if growth > 0 else ("periodic", 365 * years[0])
+        assert (labels(cell), cell.period) == expected
+
+
+def test_a_step_that_breaks_its_forcing_period_runs_as_written():
+    model = jp.model(lambda x, t, trend=0.0: t % 4 + trend * t, x0=0.0, forcing_period=4)
+    with pytest.warns(UserWarning, match="does not repeat after 4 steps"):
+        result = jp.sweep(model, {"trend": [0, 1]}, measures=["maximum"], transient=0, steps=101)
+    assert result.maximum.values.ravel().tolist() == [3, 3 + 99]
+
+
+@pytest.mark.slow
+def test_a_circle_just_past_its_birth_is_told_from_a_slow_spiral():
+    def step(x, push=0.0):  # for a positive push, the circle's radius is its root
+        return (1 + push - x @ x) * (rotation(1.0) @ x)
+
+    model, radius = jp.model(step, x0=(0.0, 0.0)), np.sqrt(3e-5)
+    result = jp.sweep(model, {"push": [3e-5, -3e-5], "x[0]": [radius, radius / 4, 4 * radius]})
+    assert labels(result) == [["quasiperiodic", "unresolved", "unresolved"], ["extinct"] * 3]
+    assert reasons(result)[0][1:] == ["slow_approach"] * 2 and result.kaplan_yorke[0, 0] == 1
 
 
 def test_a_population_under_noise_is_driven_only_if_it_persists():

@@ -335,7 +335,7 @@ def _shapes(
     }
     results |= {"persists": of(bool, problem.size)} if persistence else {}
     return shapes._replace(
-        cycle=Cycle(state, whole, whole, whole, truth, truth, truth, truth, truth),
+        cycle=Cycle(state, whole, whole, whole, truth, truth, truth, truth, truth, truth),
         recurrence=Recurrence(state, whole, state, real, real, whole, whole),
         earlier=values,
     )

@@ -28,7 +28,7 @@ def no_cycle_yet(seen: Evidence, recurrence: Recurrence) -> Cycle:
     no, zero = jnp.array(False), jnp.zeros((), int)
     lingering = drift(seen.system, recurrence, seen.orbit) < tol.BARELY_MOVING
     lingering |= recurrence.closest <= tol.EXACT_RETURN(recurrence.x)
-    return Cycle(0 * recurrence.scale, zero, zero, zero, no, no, no, lingering, no)
+    return Cycle(0 * recurrence.scale, zero, zero, zero, no, no, no, lingering, no, no)
 
 
 def lags_to_try(seen: Evidence, recurrence: Recurrence, strict: Array) -> Array:
@@ -130,6 +130,16 @@ def _solved(
     return jax.lax.while_loop(lambda state: state[2], attempt, start)[:2]
 
 
+def _is_encircled(seen: Evidence, rates: Array) -> Array:
+    """Just past a Neimark-Sacker bifurcation a circle attracts too weakly for an exponent to show.
+    But a range that holds still round a repelling focus can only be held by that circle."""
+    if len(rates) < max(min(len(seen.orbit.x), 3), 2) or not seen.system.autonomous:
+        return jnp.array(False)
+    growth = rates * seen.length
+    focus = (growth[1] * seen.length > tol.CLEAR_PUSH) & (rates[0] - rates[1] <= tol.NEUTRAL)
+    return focus & (growth[2:3] < -tol.WEAK_PULL).all() & seen.steady
+
+
 def examine(
     seen: Evidence,
     recurrence: Recurrence,
@@ -182,6 +192,13 @@ def examine(
         & ((shifting & (pull > -tol.WEAK_PULL)) | (tracking & (pull > -tol.WEAK_PUSH)))
     )
     creeping |= indifferent & shifting & (period == 1)
+    marginal = ~indifferent & ~turn.keeps_volume & (jnp.abs(pull) < tol.WEAK_PULL)
+    encircled = marginal & (period == 1) & _is_encircled(seen, turn.values["lyapunov"].exponents)
+    stuck = on_cycle & found & arrived & (log_radius > neutral)
+    if system.dynamics.is_seasonal:
+        # A long calm season merges chaotic orbits to the last digit, so they too repeat exactly.
+        moves = (period >= season(system)) & (jnp.abs(root.x) > 0).all()
+        stuck &= ~(moves & (turn.halvings > tol.MERGING))
     cycle = Cycle(
         point=jnp.where(at_origin & ~system.is_angle, 0, system.wrapped(turn.point)),
         period=jnp.where(confirmed, period, 0),
@@ -189,9 +206,9 @@ def examine(
         tried=before.tried,
         at_origin=confirmed & at_origin,
         exact=confirmed & turn.trusted & system.repeats,
-        stuck=before.stuck | (on_cycle & found & arrived & (log_radius > neutral)),
+        stuck=before.stuck | stuck,
         lingering=before.lingering | creeping,
-        marginal=before.marginal
-        | (~indifferent & ~turn.keeps_volume & (jnp.abs(pull) < tol.WEAK_PULL)),
+        marginal=before.marginal | (marginal & ~encircled),
+        encircled=before.encircled | encircled,
     )
     return cycle, turn.values

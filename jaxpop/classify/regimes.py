@@ -198,6 +198,7 @@ def classify(seen: Evidence) -> Verdict:
 
     neutral = circle & (seen.zero | (seen.regular & (jnp.arange(len(exponents)) == 0)))
     dimension = kaplan_yorke(jnp.where(neutral, 0, exponents), len(seen.orbit.x))
+    dimension = jnp.where(circle & seen.cycle.encircled, 1, dimension)
     spread_out = circle | _among(regime, Regime.CHAOTIC, Regime.HYPERCHAOTIC)
     point = cyclic | _among(regime, Regime.EXTINCT, Regime.DRIVEN) | (unresolved & seen.negative[0])
     dimension = jnp.where(spread_out, dimension, jnp.where(point, 0, jnp.nan))

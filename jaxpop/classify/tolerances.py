@@ -66,6 +66,7 @@ FAINT_PULL = 30.0  # and a stronger one would have finished its work
 WEAK_PUSH = 2.0  # a cycle that repels less than this can still be tracked
 CHANGING_OVERSHOOT = 0.1  # over half the run: the orbit is moving relative to the cycle
 REPEATS = 4  # times the longest period: a driven cycle must hold for so long
+MERGING = 8  # halvings of a gap within one turn; a cycle that was hit by chance has fewer
 CLEAR_MULTIPLIER = PowerOfRounding(0.4)  # 5e-7 of its matrix: a smaller one has lost its digits
 MULTIPLIER_ERROR = PowerOfRounding(0.5)  # 1e-8: what a double multiplier suffers from rounding
 
@@ -73,6 +74,7 @@ MULTIPLIER_ERROR = PowerOfRounding(0.5)  # 1e-8: what a double multiplier suffer
 
 GROWING = 1.5  # from quarter to quarter: the orbit is on no attractor
 STEADY_RANGE = 32.0  # over the run's length: how much a circle's sampled range may move
+CLEAR_PUSH = 8 * STEADY_RANGE  # a focus with this growth would widen a spiral by four times that
 ONE_WAY_DRIFT = 0.1  # of the range: ends that move so far one way show a slow approach
 FADED = 1e-6  # a fall by this much, under noise or forcing, is no fluctuation
 PERSISTING = 0.25  # of the top exponent's growth: a population that is dying falls by all of it

@@ -28,6 +28,7 @@ class Turn(NamedTuple):
     t: Array  # when the orbit is there
     log_radius: Array  # of the largest multiplier
     keeps_volume: Array  # so it can never attract
+    halvings: Array  # of its tangents, in the part of the turn that contracts them most
     values: dict[str, Any]
     trusted: Array  # every exponent in `values` has kept its digits
 
@@ -36,6 +37,8 @@ class _Seen(NamedTuple):
     foremost: tuple[Array, Array]
     vectors: Array  # the monodromy matrix so far, and the powers of two divided out of it
     doublings: Array
+    lately_halved: Array  # since the matrix was at its largest, and the most that it has been
+    most_halved: Array
     volume: Array  # the same for its determinant; NaN if it is known no better than the matrix
     volume_doublings: Array
     tallies: running.Tallies
@@ -60,6 +63,11 @@ def one_turn(
             seen = seen._replace(volume=volume, volume_doublings=seen.volume_doublings + gained)
         vectors, gained = halved(system.push(step.x, step.t, seen.vectors))
         ahead = is_ahead(step.x, seen.foremost[0], scale)
+        if system.dynamics.is_seasonal:
+            lately = jnp.maximum(seen.lately_halved - gained, 0)
+            seen = seen._replace(
+                lately_halved=lately, most_halved=jnp.maximum(seen.most_halved, lately)
+            )
         return seen._replace(
             foremost=choose(ahead, (step.x, step.t), seen.foremost),
             vectors=vectors,
@@ -70,7 +78,8 @@ def one_turn(
     zero = jnp.zeros((), int)
     tallies = running.started(measures, Step(system, x, t, zero, period))
     known = jnp.full((), 1 if size <= SMALL else jnp.nan, x.dtype)
-    start = _Seen((x, t), scale[:, None] * np.eye(size, dtype=x.dtype), zero, known, zero, tallies)
+    identity = scale[:, None] * np.eye(size, dtype=x.dtype)
+    start = _Seen((x, t), identity, zero, zero, zero, known, zero, tallies)
     seen = follow(system, x, t, period, visit, start)[1]
     end = Step(system, x, t + period, period, period)
     values = running.finished(measures, running.checkpointed(measures, seen.tallies, end), end)
@@ -94,6 +103,7 @@ def one_turn(
         *seen.foremost,
         log_radius,
         (jnp.abs(logs.sum()) <= tol.NEUTRAL) & (len(logs) == size),
+        seen.most_halved,
         values,
         (clear[:exponents] & ~jnp.isnan(rates)).all(),
     )

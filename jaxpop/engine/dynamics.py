@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from jaxpop.engine.backend.interface import structural_zeros
 from jaxpop.engine.devices import precision
 from jaxpop.engine.tracing import Traced
 
+_PHASES_TRIED, _LATER_PERIODS = 8, (1, 128)  # at which a declared forcing period is checked
+
 
 class Inputs(NamedTuple):
     """All that the step reads in one cell, besides the state and the time."""
@@ -31,9 +34,14 @@ class Dynamics:
     """Equal ones have the same values and derivatives."""
 
     def __init__(
-        self, model: Model, params: Mapping[str, Any], arrays: dict[str, Any], x0: np.ndarray
+        self,
+        model: Model,
+        params: Mapping[str, Any],
+        arrays: dict[str, Any],
+        x0: np.ndarray,
+        varied: Collection[str | None],
     ) -> None:
-        self.model, self.params, self.dtype = model, params, x0.dtype
+        self.model, self.params, self.dtype, self._varied = model, params, x0.dtype, varied
         self.what = f"The step of {model.name}"
         self.integer = np.dtype(f"i{x0.itemsize}")
         self.circumferences = np.array([model.angles.get(s, 0) for s in model.state], self.dtype)
@@ -61,9 +69,41 @@ class Dynamics:
         if not (self.model.nonnegative and self.step.primitives & {"div", "pow", "log"}):
             return False
         inputs, x0, t = self.example
+        return bool(np.isnan(self._evaluated(inputs, 0 * x0, t)).any())
+
+    def _evaluated(self, inputs: Inputs, x: np.ndarray, t: Any) -> np.ndarray:
         step = cached(("step", self.step, *inputs.params), lambda: jax.jit(self.step.__call__))
         with precision(self.dtype), jax.ensure_compile_time_eval():
-            return bool(np.isnan(step(inputs, 0 * x0, t)).any())
+            return np.asarray(step(inputs, x, np.asarray(t, self.integer)))
+
+    @functools.cached_property
+    def is_seasonal(self) -> bool:
+        """Whether the step keeps its forcing period, so that it can be given `t` modulo that.
+
+        Otherwise cos(2 pi t / 365) rounds differently each year, and an unstable season magnifies
+        the difference until a yearly cycle looks like a far longer one.
+        """
+        period, (inputs, x0, _) = self.model._season, self.example
+        if period == 1 or self.model._takes_key or self.step.calls_out:
+            return False
+        moved = {
+            name: np.asarray(value + (np.abs(value) + 1) / 16 * (name in self._varied), self.dtype)
+            for name, value in inputs.params.items()
+        }
+        shifts = [n * period for n in _LATER_PERIODS if (n + 1) * period < 2**31]
+        tolerance = float(np.finfo(self.dtype).eps) ** (1 / 3)  # of a cosine of a large angle
+        for given in (inputs, inputs._replace(params=moved)):
+            for t in np.linspace(0, period - 1, _PHASES_TRIED).astype(int):
+                first, *later = (self._evaluated(given, x0, t + shift) for shift in (0, *shifts))
+                scale = max(abs(v) for v in (0, *first, *x0) if np.isfinite(v))
+                if not all(np.allclose(x, first, 0, tolerance * scale, True) for x in later):
+                    warnings.warn(
+                        f"{self.what} does not repeat after {period} steps, so its cycles may be "
+                        "wrong; correct forcing_period, or leave it out.",
+                        stacklevel=2,
+                    )
+                    return False
+        return True
 
     @functools.cached_property
     def is_steep_at_zero(self) -> bool:
@@ -85,6 +125,8 @@ class Dynamics:
             )
 
     def _guarded(self, inputs: Inputs, x: Array, t: Array) -> Array:
+        if self.is_seasonal:
+            t = jax.lax.rem(t, np.asarray(self.model._season, self.integer))
         following = self.step(inputs, x, t)
         if self.circumferences.any():
             following = following - self.whole_turns(following, jnp.floor)
@@ -162,6 +204,7 @@ class Dynamics:
             model.logarithmic,
             self.zero_is_undefined,
             self.is_steep_at_zero,
+            self.is_seasonal,
             self.circumferences.tobytes(),
         )
 

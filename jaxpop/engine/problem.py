@@ -64,7 +64,8 @@ class Problem:
             faults.warn_of_float32(self.dynamics.what, self.dynamics.step.program, given)
 
     def _trace(self) -> None:
-        self.dynamics = Dynamics(self.model, self.params, self.fixed.params, self.fixed.x0)
+        varied = {target.parameter for target in self.targets}
+        self.dynamics = Dynamics(self.model, self.params, self.fixed.params, self.fixed.x0, varied)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "dynamics": None}

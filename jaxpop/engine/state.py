@@ -79,6 +79,7 @@ class Cycle(NamedTuple):
     stuck: Array  # the orbit sits exactly on a cycle that repels
     lingering: Array  # it may be creeping towards or away from a cycle
     marginal: Array  # some cycle is close to changing its stability
+    encircled: Array  # the orbit holds its distance round a focus that weakly repels
 
 
 class Limits(NamedTuple):
