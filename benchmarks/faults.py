@@ -15,12 +15,14 @@ import threading
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import xarray as xr
 
 import jaxpop as jp
 from benchmarks.timing import table
+from jaxpop.atlas.store import building
 
 KILLS = 50
 
@@ -31,21 +33,34 @@ def sweep(store: str | None, cells: int = 4096, tile: int = 32, **options: Any) 
     return jp.sweep(jp.models.logistic(), over, store=store, **run, **options)
 
 
+def announcing(store: str) -> None:
+    """Overwrite the store again and again, and print a line on first touching it."""
+    create = building.create
+
+    def announced(*arguments: Any) -> Any:
+        print(flush=True)
+        return create(*arguments)
+
+    with mock.patch.object(building, "create", announced):
+        while True:
+            sweep(store, 256, overwrite=True)
+
+
 def killed_at_random(folder: str) -> str:
-    """Each writer goes on resuming and overwriting until it is killed."""
+    """Each writer is killed within the time that one takes to replace the store and fill it."""
     store, clean = f"{folder}/killed.zarr", sweep(None, 256)
-    script = (
-        "from benchmarks.faults import sweep; import sys\n"
-        "sweep(sys.argv[1], 256); print(flush=True)\n"
-        "while True: sweep(sys.argv[1], 256, overwrite=True)"
-    )
-    environment, unfinished = {**os.environ, "JAXPOP_CACHE": folder}, 0
+    sweep(store, 256)
+    began = time.perf_counter()
+    sweep(store, 256, overwrite=True)
+    duration, unfinished = time.perf_counter() - began, 0
+    script = "from benchmarks.faults import announcing; import sys; announcing(sys.argv[1])"
+    environment = {**os.environ, "JAXPOP_CACHE": folder}
     for _ in range(KILLS):
         with subprocess.Popen(
             [sys.executable, "-c", script, store], stdout=subprocess.PIPE, env=environment
         ) as writer:
             assert writer.stdout and writer.stdout.readline()
-            time.sleep(random.uniform(0, 0.6))
+            time.sleep(random.uniform(0, duration))
             writer.kill()
         unfinished += len(list(Path(store).glob(".jaxpop/receipts/t.*"))) < 8
         xr.testing.assert_equal(sweep(store, 256), clean)

@@ -24,14 +24,12 @@ def axes(side: int) -> dict[str, np.ndarray]:
 
 
 def seconds_outside_xla() -> float:
-    """Of every thread but XLA's own, which run the compiled programs. Linux only."""
-    threads = (
-        path.parent for path in Path("/proc/self/task").glob("*/comm") if "XLA" in path.read_text()
-    )
-    return (
-        time.process_time()
-        - sum(int((t / "schedstat").read_text().split()[0]) for t in threads) / 1e9
-    )
+    """Of Python's threads, past and present. The others are XLA's, which run the compiled programs;
+    not all of those have a name. Linux only."""
+    ours = {str(thread.native_id) for thread in threading.enumerate()}
+    others = (task for task in Path("/proc/self/task").iterdir() if task.name not in ours)
+    nanoseconds = sum(int((task / "schedstat").read_text().split()[0]) for task in others)
+    return time.process_time() - nanoseconds / 1e9
 
 
 def traffic(side: int) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The share of cells that stay `unresolved` under seasons and noise, and beside a bifurcation."""
 
+from collections import deque
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,24 +23,28 @@ def seasonal(period: int) -> jp.Model:
     return jp.model(step, x0=0.5, nonnegative=True, forcing_period=period)
 
 
-def still_moving(model: jp.Model, atlas: xr.Dataset) -> str:
-    """By a NumPy loop: in how many `slow_approach` cells of `semelparous` the adults' variance
-    moves one way through the four quarters of the run that was judged."""
+def movement(model: jp.Model, atlas: xr.Dataset) -> list[tuple[str, str]]:
+    """By a NumPy loop, in the `slow_approach` cells of `semelparous`: how much the adults' variance
+    differs between the quarters of the run that was judged; and, as a control, of a later one."""
     cells = atlas.stack(cell=["m", "p[0]"])
     cells = cells.isel(cell=(cells.reason == Reason.SLOW_APPROACH).values)
     m, first, p, b = cells.m.values, cells["p[0]"].values, model.params["p"], model.params["b"]
-    x, adults = np.outer(model.x0, np.ones(len(m))), []
-    for _ in range(int(cells.steps_run.max())):
-        crowding, recruits = 1 / (1 + b * x[4]), p[3] * x[3]
-        survivors = first * x[0], p[1] * x[1], p[2] * x[2]
-        x = np.stack([m * recruits, *(crowding * alive for alive in survivors), recruits])
-        adults.append(recruits)
-    quarters = np.reshape(adults[-atlas.attrs["max_steps"] :], (4, -1, len(m)))
-    # Tapered, or the part of a turn that a quarter cuts off would hide the trend.
-    weights = np.hanning(quarters.shape[1]) ** 4
-    means = np.average(quarters, 1, weights, keepdims=True)
-    moves = np.diff(np.average((quarters - means) ** 2, 1, weights), axis=0)
-    return f"{((moves > 0).all(0) | (moves < 0).all(0)).sum()} of {len(m)}"
+    x, rows, steps = np.outer(model.x0, np.ones(len(m))), [], atlas.attrs["max_steps"]
+    for name, length in (("the run judged", int(cells.steps_run.max())), ("later", LONG_TRANSIENT)):
+        adults: deque[np.ndarray] = deque(maxlen=steps)
+        for _ in range(length):
+            crowding, recruits = 1 / (1 + b * x[4]), p[3] * x[3]
+            survivors = first * x[0], p[1] * x[1], p[2] * x[2]
+            x = np.stack([m * recruits, *(crowding * alive for alive in survivors), recruits])
+            adults.append(recruits)
+        quarters = np.reshape(adults, (4, -1, len(m)))
+        # Tapered, or the part of a turn that a quarter cuts off would pass for a change.
+        weights = np.hanning(steps // 4) ** 4
+        means = np.average(quarters, 1, weights, keepdims=True)
+        variances = np.average((quarters - means) ** 2, 1, weights)
+        change = np.ptp(variances, axis=0) / variances.mean(0)
+        rows.append((name, f"{np.median(change):.1e} ({change.min():.1e} to {change.max():.1e})"))
+    return rows
 
 
 def main() -> None:
@@ -58,4 +63,4 @@ def main() -> None:
         reasons = [f"{Reason(i).name.lower()} {s:.2%}" for i, s in enumerate(shares) if i and s]
         rows.append((name, f"{1 - shares[0]:.2%}", ", ".join(reasons)))
     table(["atlas", "`unresolved`", "reasons"], rows)
-    print("Still moving, by an independent loop:", still_moving(model, atlases["`semelparous`"]))
+    table(["slow cells", "change in variance"], movement(model, atlases["`semelparous`"]))

@@ -228,6 +228,8 @@ def test_labels_that_are_nearly_one(saved):  # noqa: F811
     assert counts.replicate.values.tolist() == [composed]
     with pytest.warns(UserWarning, match=r"'North' \(row 2.*'North\.' \(row 4"):
         jp.read_census(saved("site,t,n\nNorth,1,5\nNorth,2,6\nNorth.,3,7\n"))
+    with pytest.warns(UserWarning, match="differ only in punctuation"):
+        jp.read_census(saved("ward,t,n\nN,1,5\nN,2,6\nN.,3,7\n"), rows={"ward": "N"})
 
 
 @needs_data

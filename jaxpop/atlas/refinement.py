@@ -16,6 +16,7 @@ from jaxpop.atlas.lattices import Indices, Patch, first_stride
 from jaxpop.atlas.pipeline import Pipeline
 from jaxpop.atlas.schema import Schema, Variable, flags
 from jaxpop.atlas.store.format import open_store
+from jaxpop.atlas.store.strips import label_counts
 from jaxpop.atlas.store.writing import keep_derived
 from jaxpop.engine.backend.interface import Backend
 
@@ -90,11 +91,7 @@ def with_wrong_share(result: xr.Dataset, store: str | os.PathLike[str] | None) -
     if "wrong_share" in result:
         return result
     checks = result.spot_check
-    rows = (checks.encoding.get("chunks") or checks.shape)[0]  # a store may exceed memory
-    wrong = sum(
-        int((checks[first : first + rows] == _OUTCOMES.index("differed")).sum())
-        for first in range(0, len(checks), rows)
-    )
+    wrong = label_counts(checks, len(_OUTCOMES))[_OUTCOMES.index("differed")]
     share = xr.Variable((), wrong * (1 / _rate(checks.size) - 1) / checks.size, _WRONG)
     if store is not None:
         keep_derived(store, {"wrong_share": share})

@@ -7,7 +7,6 @@ import math
 from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import typer
 
 from jaxpop.cli import arguments as typed
@@ -68,15 +67,10 @@ def verify(
 
 
 def _shares(labels: xr.DataArray, kinds: type[IntEnum]) -> list[tuple[Any, float]]:
-    """A few rows at a time, since a store may be larger than memory."""
-    labels = labels if labels.ndim else labels.expand_dims("cell")
-    chunk = labels.encoding.get("chunks") or (1,)
-    rows = max(2**23 * len(labels) // labels.size // chunk[0], 1) * chunk[0]
-    counts = sum(
-        np.bincount(labels[first : first + rows].values.ravel(), minlength=len(kinds))
-        for first in range(0, len(labels), rows)
-    )
-    return [pair for pair in zip(kinds, np.asarray(counts) / labels.size, strict=True) if pair[1]]
+    from jaxpop.atlas.store.strips import label_counts
+
+    shares = label_counts(labels, len(kinds)) / labels.size
+    return [pair for pair in zip(kinds, shares, strict=True) if pair[1]]
 
 
 def print_shares(data: xr.Dataset) -> None:

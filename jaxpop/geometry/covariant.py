@@ -25,7 +25,7 @@ from jaxpop.engine.problem import Fixed, Problem
 from jaxpop.engine.solve.linalg import generic_vectors, orthonormalise, rounding
 from jaxpop.engine.state import Cell
 from jaxpop.engine.system import Step
-from jaxpop.measures.selection import FULL_SPECTRUM_UP_TO, LEADING_EXPONENTS
+from jaxpop.measures.selection import default_exponents
 
 _NEUTRAL = 4.0  # over the number of steps: an exponent this small may be zero, as on a circle
 
@@ -74,8 +74,7 @@ def lyapunov_vectors(
     problem = Problem(model, params=params, x0=x0, seed=seed)
     problem.dynamics.require_derivative()
     size = problem.size
-    if exponents is None:
-        exponents = size if size <= FULL_SPECTRUM_UP_TO else LEADING_EXPONENTS
+    exponents = default_exponents(size) if exponents is None else exponents
     count, total = whole_number("exponents", exponents, 1, size), steps + alignment
     require_memory(
         f"Keeping {count} vectors for {total:,} steps",

@@ -64,6 +64,10 @@ class Map:
         """The image of one point, and the derivative of that."""
         return self._call("linearised", x, steps)
 
+    def in_units(self, jacobians: np.ndarray) -> np.ndarray:
+        """Of the scale."""
+        return jacobians * self.scale / self.scale[:, None]
+
     def gap(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """a - b in units of the scale, with angles taken the short way round."""
         gap, lengths = a - b, self.problem.dynamics.circumferences
@@ -130,7 +134,7 @@ class Saddle(NamedTuple):
 
 
 def saddle_at(f: Map, point: np.ndarray, period: int) -> Saddle | None:
-    matrix = f.linearised(point, period)[1] * f.scale / f.scale[:, None]
+    matrix = f.in_units(f.linearised(point, period)[1])
     if not np.isfinite(matrix).all():
         return None
     multipliers, vectors = np.linalg.eig(matrix)
@@ -145,7 +149,7 @@ def continued(f: Map, saddle: Saddle) -> Saddle | None:
 
     def miss(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         image, slope = f.linearised(y * f.scale, saddle.period)
-        return f.gap(image, y * f.scale), slope * f.scale / f.scale[:, None] - np.eye(len(y))
+        return f.gap(image, y * f.scale), f.in_units(slope) - np.eye(len(y))
 
     found = root(miss, saddle.point / f.scale, jac=True, tol=_CLOSED / 100)
     moved = saddle_at(f, found.x * f.scale, saddle.period)

@@ -56,7 +56,7 @@ def stable_branches(f: Map, saddle: Saddle, length: float) -> list[np.ndarray]:
         cycle.append(f.linearised(cycle[-1], 1)[0])
     seen = [saddle_at(f, point, saddle.period) or saddle for point in cycle]
     ways = np.array([one.vectors[:, -1].real for one in seen])
-    slopes = f.jacobians(np.array(cycle)) * f.scale / f.scale[:, None]
+    slopes = f.in_units(f.jacobians(np.array(cycle)))
     rates = np.einsum("pi,pij,pj->p", np.roll(ways, -1, 0), slopes, ways)
     sides = np.tile([1.0, -1.0], saddle.period)[:, None]
     headings = sides * np.repeat(np.c_[ways, rates], 2, 0)

@@ -22,6 +22,10 @@ FULL_SPECTRUM_UP_TO = 32  # state entries; a full spectrum costs their cube per 
 LEADING_EXPONENTS = 8  # computed for larger states unless the caller says otherwise
 
 
+def default_exponents(size: int) -> int:
+    return size if size <= FULL_SPECTRUM_UP_TO else LEADING_EXPONENTS
+
+
 class Selection:
     """The measures chosen for a problem."""
 
@@ -37,7 +41,7 @@ class Selection:
         elif not {"lyapunov", "kaplan_yorke"} & set(self.names):
             self.exponents = min(size, 2)  # all that a label needs
         else:
-            self.exponents = size if size <= FULL_SPECTRUM_UP_TO else LEADING_EXPONENTS
+            self.exponents = default_exponents(size)
         # A dimension needs exponents only until their sum turns negative, so it starts with two.
         suggested = problem.model._about and problem.model._about.settings.get("exponents")
         adapts = exponents in (None, suggested) and "kaplan_yorke" in self.names

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from PIL import Image
 
+from jaxpop.atlas.store.strips import strips
 from jaxpop.plot.canvas import require
 from jaxpop.plot.palette import DARKEST_PERIOD, cell_colours
 from jaxpop.regimes import Regime
 
 MOST_PIXELS = 2**31
-_CELLS_READ = 2**22  # at a time, or one row of chunks
 
 
 def pixels(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -40,15 +40,13 @@ def pixels(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"An image holds up to {MOST_PIXELS:,} cells; select a part with isel.")
     across, up = (np.argsort(data[dim].values, kind="stable") for dim in regime.dims)
     columns, picture = np.argsort(across), np.empty(regime.shape[::-1], np.uint8)
-    chunk = (regime.encoding.get("chunks") or (1,))[0]
-    width = max(_CELLS_READ // len(up) // chunk, 1) * chunk
-    for first in range(0, len(across), width):
-        strip = data.isel({regime.dims[0]: slice(first, first + width)})
+    for part in strips(regime):
+        strip = data.isel({regime.dims[0]: part})
         codes = strip.regime.values.astype(np.uint8)
         if "period" in strip:
             cycles = len(Regime) + np.minimum(strip.period.values, DARKEST_PERIOD)
             codes = np.where(codes == Regime.PERIODIC, cycles, codes)
-        picture[:, columns[first : first + width]] = codes[:, up[::-1]].T
+        picture[:, columns[part]] = codes[:, up[::-1]].T
     periods = np.r_[np.zeros(len(Regime), int), np.arange(DARKEST_PERIOD + 1)]
     regimes = np.r_[list(Regime), np.full(DARKEST_PERIOD + 1, Regime.PERIODIC)]
     image = Image.fromarray(picture)
