@@ -44,6 +44,36 @@ def test_every_rule_is_met_by_the_random_steps():
     assert rules - met <= {"one_minus_square"}  # which only newer JAX has
 
 
+INDEX = st.sampled_from(
+    [0, -1, slice(None), slice(1, None), slice(None, None, 2), np.array([2, 0]), np.array([1, 2])]
+)
+
+
+@settings(max_examples=40)
+@given(index=st.tuples(INDEX, INDEX, INDEX), how=st.sampled_from(["get", "set", "add", "multiply"]))
+def test_indexing_at_known_places_agrees_with_numpy_and_stays_native(index, how):
+    cells = np.random.default_rng(0).normal(size=(3, 4, 5, 8))
+
+    def program(p, x):
+        return x.at[index].get() if how == "get" else getattr(x.at[index], how)(jnp.sin(x)[index])
+
+    def by_numpy(x):
+        x, values = x.copy(), np.sin(x)[index]
+        if how == "get":
+            return x[index]
+        x[index] = values if how == "set" else getattr(np, how)(x[index], values)
+        return x
+
+    def run(native):
+        tuning = Tuning("cpu", 8, "written_out", native=native)
+        return lambda x: over_lanes(program, np.ones(1), x, tuning)
+
+    with precision("float64"):
+        expected = np.stack([by_numpy(cells[..., i]) for i in range(8)], -1)
+        assert_allclose(jax.jit(run(False))(cells), expected, rtol=1e-13)
+        assert "xla_cpu_small_call" in jax.jit(run(True)).lower(cells).as_text()
+
+
 def blocks(p, cell):
     x = cell[1]
     return repeat((11 * x[0]).astype(int), lambda i, y: y * 0.9 + p[i % 3], x, block=4)

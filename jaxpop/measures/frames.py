@@ -36,6 +36,7 @@ _ENOUGH_LEFT = 0.5  # 1e-8, so that its growth is good to eight digits
 _PLENTY_LEFT = 0.22  # 4e-4, so that twice the steps should still leave enough
 # Four steps of so few operations and entries are written out, which saves copying the frame.
 _SHORT_STEP, _SMALL_STATE = 60, 24
+_FEW_VECTORS = 8  # for so few, waiting costs more than eliminating twice as often
 
 
 class Frame(NamedTuple):
@@ -60,6 +61,7 @@ class TriangularFrame:
         """Through the block of steps that begins with this one."""
         system, eps = step._system, rounding(step.x)
         is_short = system.dynamics.step.operations <= _SHORT_STEP and len(step.x) <= _SMALL_STATE
+        longest = LONGEST_BLOCK // 2 if self.count <= _FEW_VECTORS else LONGEST_BLOCK
 
         def push(vectors: Array, step: Step) -> Array:
             return system.push(step.x, step.t, vectors)
@@ -92,7 +94,7 @@ class TriangularFrame:
                 vectors, interval, growth, frame.doublings + gained, frame.losses + lost, missed
             )
             frame, x, left = choose(sound | (steps == 1), (moved, x, left - steps), carry)
-            return frame._replace(interval=jnp.minimum(interval, LONGEST_BLOCK)), x, left
+            return frame._replace(interval=jnp.minimum(interval, longest)), x, left
 
         return lax.while_loop(lambda carry: carry[2] > 0, attempt, (state, step.x, step.length))[0]
 

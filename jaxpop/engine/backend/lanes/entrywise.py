@@ -119,7 +119,7 @@ def _equals(entry: Entry, number: int) -> bool:
     return is_known(entry) and bool(entry == number)
 
 
-def _positions(shape: Sequence[int], start: int = 0) -> np.ndarray:
+def positions_in(shape: Sequence[int], start: int = 0) -> np.ndarray:
     return np.arange(start, start + math.prod(shape), dtype=np.int32).reshape(shape)
 
 
@@ -222,7 +222,7 @@ class Entrywise:
         columns = []
         for value in inputs:
             entries = entries_of(value)
-            positions = np.broadcast_to(_positions(value.shape), result.shape)
+            positions = np.broadcast_to(positions_in(value.shape), result.shape)
             columns.append([entries[i] for i in positions.flat])
         emit = functools.partial(eqn.primitive.bind, **eqn.params)
         return [self._apply(name, emit, row, result.dtype) for row in zip(*columns, strict=True)]
@@ -235,14 +235,14 @@ class Entrywise:
         pool: list[Entry] = []
         arguments: list[Any] = list(inputs)
         for i in carriers:
-            arguments[i] = _positions(inputs[i].shape, len(pool))
+            arguments[i] = positions_in(inputs[i].shape, len(pool))
             pool += entries_of(inputs[i])
         if not pool:
             return None
         if eqn.primitive.name in MOVES:
             moved = MOVES[eqn.primitive.name](*arguments, **eqn.params)
         else:
-            moved = _evaluate_now(eqn, arguments)
+            moved = evaluate_now(eqn, arguments)
             if (moved < 0).any():
                 return None
         dtype = getattr(eqn.outvars[0].aval, "dtype", None)
@@ -254,20 +254,12 @@ class Entrywise:
     def _scatter(
         self, eqn: JaxprEqn, target: Value, indices: Value, updates: Value
     ) -> list[Entry] | None:
-        if not is_known(indices):
+        if not isinstance(indices, np.ndarray):
             return None
         entries, changes = list(entries_of(target)), entries_of(updates)
-        with jax.ensure_compile_time_eval():
-            landed = lax.scatter(
-                np.full(target.shape, -1, np.int32),
-                indices,  # type: ignore[arg-type]
-                _positions(updates.shape),
-                eqn.params["dimension_numbers"],
-                mode=eqn.params["mode"],
-            )
-        sources = np.asarray(landed).ravel()
-        if (sources >= 0).sum() != len(changes):  # repeated or dropped indices
+        if (landed := landing(eqn, target.shape, indices, updates.shape)) is None:
             return None
+        sources = landed.ravel()
         combiner = COMBINERS[eqn.primitive.name]
         for i in np.flatnonzero(sources >= 0):
             entries[i] = self._combine(combiner, entries[i], changes[sources[i]])
@@ -348,10 +340,22 @@ def _grouped(shape: Sequence[int], first: Sequence[int], last: Sequence[int]) ->
     """Entry positions on three axes: those in `first`, the rest, those in `last`."""
     rest = [axis for axis in range(len(shape)) if axis not in (*first, *last)]
     sizes = [math.prod(shape[axis] for axis in group) for group in (first, rest, last)]
-    return _positions(shape).transpose([*first, *rest, *last]).reshape(sizes)
+    return positions_in(shape).transpose([*first, *rest, *last]).reshape(sizes)
 
 
-def _evaluate_now(eqn: JaxprEqn, arguments: list[Any]) -> np.ndarray:
+def landing(
+    eqn: JaxprEqn, target: Sequence[int], indices: np.ndarray, updates: Sequence[int]
+) -> np.ndarray | None:
+    """For each entry of a scatter's target, the position of its update or -1. None if an index is
+    repeated or dropped."""
+    numbers, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
+    with jax.ensure_compile_time_eval():
+        blank = np.full(target, -1, np.int32)
+        landed = np.asarray(lax.scatter(blank, indices, positions_in(updates), numbers, mode=mode))
+    return landed if (landed >= 0).sum() == math.prod(updates) else None
+
+
+def evaluate_now(eqn: JaxprEqn, arguments: list[Any]) -> np.ndarray:
     params = dict(eqn.params)
     if eqn.primitive.name.startswith("dynamic"):  # common, and each would cost a compilation
         array, *rest = arguments

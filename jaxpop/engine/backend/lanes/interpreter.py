@@ -114,6 +114,15 @@ def _is_real(eqn: JaxprEqn) -> bool:
     return all(is_plain(var.aval) and var.aval.dtype.kind != "c" for var in eqn.outvars)  # type: ignore[attr-defined]
 
 
+def _is_known_index(eqn: JaxprEqn, inputs: list[Value]) -> bool:
+    """Whether it may make an index that can be worked out while tracing."""
+    avals: list[Any] = [var.aval for var in eqn.outvars]
+    return all(map(is_known, inputs)) and all(
+        is_plain(aval) and aval.dtype.kind in "iub" and aval.size <= LARGEST_CARRIED
+        for aval in avals
+    )
+
+
 def _is_cheap_apart(eqn: JaxprEqn, inputs: list[Value]) -> bool:
     """Whether the entrywise form is short, or keeps what is known about the entries."""
     name = eqn.primitive.name
@@ -224,7 +233,9 @@ class _Interpreter:
 
     def _primitive(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         params, avals = eqn.params, (var.aval for var in (*eqn.invars, *eqn.outvars))
-        if all(map(self._splits, avals)) and (self.hot or _is_cheap_apart(eqn, inputs)):
+        if (self.written_out and _is_known_index(eqn, inputs)) or (
+            all(map(self._splits, avals)) and (self.hot or _is_cheap_apart(eqn, inputs))
+        ):
             if eqn.primitive.name == "iota":
                 return [np.indices(params["shape"], params["dtype"])[params["dimension"]]]
             if (apart := self.entrywise.evaluate(eqn, inputs)) is not None:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxpop.engine.backend.lanes.entrywise import BINARY, COMBINERS, ELEMENTWISE, MOVES
+from jaxpop.engine.backend.lanes.indexing import INDEXING, indexed
 from jaxpop.engine.backend.lanes.sharing import stored
 from jaxpop.engine.backend.lanes.values import Value, Whole, is_plain, joined, per_cell, varies
 from jaxpop.engine.backend.tuning import LONGEST_SUM
@@ -75,6 +76,8 @@ def evaluate(
         result = lax.dynamic_update_slice(*arrays, [*corner, 0 * corner[0]])  # type: ignore[call-arg]
     elif name == "dot_general":
         result = _product(eqn, inputs, width, longest)
+    elif name in INDEXING:
+        result = indexed(eqn, inputs, width)
     if result is not None:
         return [Whole(result)], True
     if width == 1:  # a callback may have no batching rule, and one cell needs none
@@ -87,11 +90,11 @@ def evaluate(
 
 def written_out(eqn: JaxprEqn, inputs: list[Value], width: int) -> tuple[list[Value], bool]:
     """As `evaluate`, with each sum stored, or XLA would redo it for every row that uses it."""
+    if eqn.primitive.name in (*_SUMS, *INDEXING) and not any(map(varies, inputs)):
+        results, native = written_out(eqn, [Whole(per_cell(inputs[0], 1)), *inputs[1:]], 1)
+        return [per_cell(result, 1)[..., 0] for result in results], native
     if eqn.primitive.name not in _SUMS:
         return evaluate(eqn, inputs, width, LONGEST_SUM)
-    if not any(map(varies, inputs)):
-        results, native = written_out(eqn, [Whole(per_cell(value, 1)) for value in inputs], 1)
-        return [per_cell(result, 1)[..., 0] for result in results], native
     results, native = evaluate(eqn, inputs, width, LONGEST_SUM)
     return [Whole(stored(per_cell(result, width))) for result in results], native
 
