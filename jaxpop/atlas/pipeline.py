@@ -15,6 +15,7 @@ from jaxpop.atlas.stages import Flag, LookSettings, RunSettings
 from jaxpop.atlas.written import Written
 from jaxpop.checks import run_length, whole_number
 from jaxpop.classify.cycles import MOST_LAGS
+from jaxpop.classify.dimension import dimension_of
 from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.devices import precision
@@ -25,6 +26,7 @@ from jaxpop.engine.system import Step, System
 from jaxpop.measures import running
 from jaxpop.measures.extent import EXTENT
 from jaxpop.measures.interface import Measure
+from jaxpop.measures.lyapunov import Spectrum
 from jaxpop.measures.own import OWN
 from jaxpop.measures.running import Schedule
 from jaxpop.measures.selection import Selection
@@ -56,7 +58,7 @@ class Pipeline:
     """`extras` adds `last`, the final state, and a cycle's `point` and `phase` to the results."""
 
     runner: Runner
-    _deeper: Pipeline | None
+    _deeper: dict[tuple[int, int, int], Pipeline]
 
     def __init__(
         self,
@@ -154,7 +156,7 @@ class Pipeline:
         wanted = {"solve": look, "run": run, "look": look, "label": look, "settle": run}
         unused = [] if self.examined else ["solve", "look"]
         unused += [] if self.transient else ["settle"]
-        self._backend, self._deeper = backend, None
+        self._backend, self._deeper = backend, {}
         self.runner.prepare(
             (self.stages[name], settings) for name, settings in wanted.items() if name not in unused
         )
@@ -192,27 +194,36 @@ class Pipeline:
         return results
 
     def _complete_dimension(self, pool: Pool, results: Results) -> None:
-        """Run again, with more exponents, the few cells whose sum of them is not yet negative."""
-        spread = np.isin(
-            results["regime"], (Regime.QUASIPERIODIC, Regime.CHAOTIC, Regime.HYPERCHAOTIC)
-        )
-        if not (wanting := spread & np.isnan(results["kaplan_yorke"])).any():
-            return
+        """Run again, with more exponents, the cells whose sum of them is not yet negative."""
+        regime, dimension, size = results["regime"], results["kaplan_yorke"], self.problem.size
+        spread = np.isin(regime, (Regime.QUASIPERIODIC, Regime.CHAOTIC, Regime.HYPERCHAOTIC))
+        ran_on = results["steps_run"] > self.transient + self.steps
+        count = self.selection.carried
+        while count < size and (wanting := spread & np.isnan(dimension)).any():
+            count, cells = min(2 * count, size), pool.fetch("cell")
+            for which, steps in (
+                (wanting & ~ran_on, self.steps),
+                (wanting & ran_on, self.max_steps),
+            ):
+                if which.any():
+                    transient = int(results["steps_run"][which].max()) - steps
+                    found = self._spectra(count, max(transient, self.transient), steps)(
+                        take(cells, which)
+                    )
+                    spectra = Spectrum(found["lyapunov"], found["lyapunov_error"])
+                    circle = regime[which] == Regime.QUASIPERIODIC
+                    dimension[which] = dimension_of(spectra, circle, steps, size)
+
+    def _spectra(self, count: int, transient: int, steps: int) -> Pipeline:
+        """For exponents alone, which compiles far sooner than labels do."""
         with _deepening:
-            if self._deeper is None:
-                settings = (
-                    self.transient,
-                    self.steps,
-                    self.early_exit,
-                    self.max_steps,
-                    self.max_period,
+            if (key := (count, transient, steps)) not in self._deeper:
+                deeper = Pipeline(
+                    Selection(self.problem, "lyapunov", count), transient, steps, False
                 )
-                deeper = Pipeline(self.selection.deeper(), *settings)
                 deeper.prepare(self._backend, self.runner.capacity)
-                self._deeper = deeper
-        results["kaplan_yorke"][wanting] = self._deeper(take(pool.fetch("cell"), wanting))[
-            "kaplan_yorke"
-        ]
+                self._deeper[key] = deeper
+            return self._deeper[key]
 
     def _transient(self, pool: Pool) -> Queue:
         """The cells that are left when it is over."""

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.classify import tolerances as tol
+from jaxpop.classify.dimension import are_zero
 from jaxpop.engine.state import Cell, Cycle, Extent, Limits, Orbit
 from jaxpop.engine.system import System
 from jaxpop.measures.lyapunov import Spectrum
@@ -62,10 +63,7 @@ class Evidence:
 
     @cached_property
     def zero(self) -> Array:
-        unclear = jnp.abs(self.spectrum.exponents) <= tol.SIGNIFICANT * self.errors
-        first = np.arange(len(self.errors)) == 0  # a later one must not hide a slow contraction
-        bounded = (self.growth <= tol.BOUNDED_SWING) & (first | (self.growth >= -tol.BOUNDED_SWING))
-        return unclear & bounded
+        return are_zero(Spectrum(self.spectrum.exponents, self.errors), self.length)
 
     # Sizes. Angles have none, so they are left out.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.classify import tolerances as tol
+from jaxpop.classify.dimension import kaplan_yorke
 from jaxpop.classify.evidence import Evidence
 from jaxpop.classify.recurrence import dying_out
 from jaxpop.regimes import Reason, Regime
@@ -178,15 +179,6 @@ def _first_that_holds(
 
 def _among(label: Array, *names: IntEnum) -> Array:
     return jnp.stack([label == name.value for name in names]).any()
-
-
-def kaplan_yorke(exponents: Array, size: int) -> Array:
-    """The Lyapunov dimension; NaN if it depends on exponents that were not computed."""
-    sums = jnp.cumsum(exponents)
-    before = jnp.concatenate([jnp.zeros(1, sums.dtype), sums[:-1]])
-    shares = jnp.where(sums >= 0, 1, jnp.where(before > 0, before / -exponents, 0))
-    unknown = jnp.isnan(sums[-1]) | ((sums[-1] >= 0) & (len(exponents) < size))
-    return jnp.where(unknown, jnp.nan, shares.sum())
 
 
 def classify(seen: Evidence) -> Verdict:

@@ -57,13 +57,6 @@ class Selection:
     def __reduce__(self) -> tuple[Any, ...]:
         return Selection, self._arguments
 
-    def deeper(self) -> Selection:
-        """For the dimension alone, with more exponents."""
-        size = self.problem.size
-        deeper = Selection(self.problem, ["kaplan_yorke"], min(3 * self.carried, size))
-        deeper.completes_dimension = deeper.carried < size
-        return deeper
-
     def describe(self) -> dict[str, Any]:
         own = [f"{measure.written.name} ({measure.fingerprint})" for measure in self.own]
         return {"measures": [*self.names, *own], "exponents": self.exponents}
