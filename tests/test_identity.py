@@ -16,6 +16,7 @@ from jaxpop.atlas.stages import Run
 from jaxpop.engine.backend import compile
 from jaxpop.engine.problem import Problem
 from jaxpop.measures.selection import Selection
+from tests.helpers import python
 
 SHORT = dict(transient=0, steps=2, backend="vmap")
 GLOBAL = {"rate": 0.5}
@@ -167,3 +168,24 @@ def test_the_disk_cache_keys_on_options_mends_itself_and_has_a_cap(tmp_path, mon
     monkeypatch.setenv("JAXPOP_CACHE_MB", str(1.5 * size / 1e6))
     assert double() == [2] * 3
     assert list(first.parent.iterdir()) == [first] and first.stat().st_size > 0.9 * size
+
+
+LATER_RUN = """
+import sys, numpy as np, jaxpop as jp
+from jaxpop.engine.backend.compile import Kernel
+traced, trace = [], Kernel.trace
+Kernel.trace = lambda self: traced.append(type(self._program).__name__) or trace(self)
+rates, weight = np.full(2, float(sys.argv[1])), float(sys.argv[2])
+last = jp.Measure("last", lambda s: 0.0, lambda _, s: weight * s.x[0], lambda x, s: x)
+found = jp.sweep(jp.model(lambda x: rates * x + 1, x0=(0, 0)), measures=["lyapunov", last])
+print(traced.count("StageProgram"), found["last"].item(), np.exp(found.lyapunov[0].item()))
+"""
+
+
+@pytest.mark.slow
+def test_a_later_run_traces_only_what_has_changed(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path))
+    for rate, weight, is_new in [(0.5, 1, True), (0.5, 1, False), (0.75, 1, True), (0.5, 3, True)]:
+        traced, *values = map(float, python("-c", LATER_RUN, rate, weight).stdout.split())
+        assert bool(traced) == is_new
+        np.testing.assert_allclose(values, [weight / (1 - rate), rate], rtol=1e-6)

@@ -193,7 +193,7 @@ class Dynamics:
         )
 
     @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[Any, ...]:
         model = self.model
         traits = (model.nonnegative, model._takes_time, model._takes_key, model.forcing_period)
         names = tuple(self.example[0].params)
@@ -209,7 +209,7 @@ class Dynamics:
         )
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Dynamics) and self._key == other._key
+        return isinstance(other, Dynamics) and self.key == other.key

@@ -99,16 +99,17 @@ class Problem:
             raise ValueError(f"{name} is too large for {self.dtype}; use dtype='float64'.")
         return value.astype(self.dtype)
 
-    def _key(self) -> tuple[Any, ...]:
+    @property
+    def key(self) -> tuple[Any, ...]:
         patterns = (self._nonzero(name) for name in self.fixed.params)
         zeros = tuple(None if pattern is None else pattern.tobytes() for pattern in patterns)
         return self.dynamics, zeros, tuple(self.targets)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self._key() == other._key()
+        return isinstance(other, Problem) and self.key == other.key
 
     def for_any_axes(self) -> Problem:
         """The problem that kernels are compiled for; a cell brings its start separately.

@@ -64,14 +64,18 @@ class Traced:
     def _current_checksum(self) -> str:
         return combined(*(constant.tobytes() for constant in self._constants))
 
+    @property
+    def is_known_by_digest(self) -> bool:
+        """The trace holds the user's own arrays, which may have been changed in place since."""
+        return not self.calls_out and self._checksum == self._current_checksum()
+
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Traced) or self.digest != other.digest or self.calls_out:
             return self is other
-        # The trace holds the user's own arrays, which may have been changed in place since.
-        return all(one._checksum == one._current_checksum() for one in (self, other))
+        return self.is_known_by_digest and other.is_known_by_digest
 
 
 def combined(*digests: str | bytes) -> str:

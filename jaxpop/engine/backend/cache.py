@@ -15,14 +15,14 @@ import threading
 import uuid
 import zlib
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import jaxlib
-import numpy as np
 
 from jaxpop.folders import cache_folder
 
@@ -35,12 +35,13 @@ _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _building = threading.RLock()
 
 
+def _settings() -> str:
+    return repr(sorted(item for item in jax.config.values.items() if item[0] not in _SET_HERE))
+
+
 def cached(key: Hashable, build: Callable[[], Built]) -> Built:
     """`key` must hold all that `build` reads, except JAX's settings, which are added here."""
-    key = (
-        key,
-        repr(sorted(item for item in jax.config.values.items() if item[0] not in _SET_HERE)),
-    )
+    key = key, _settings()
     with _building:
         if (found := _kept.pop(key, None)) is None:
             found = build()
@@ -50,44 +51,46 @@ def cached(key: Hashable, build: Callable[[], Built]) -> Built:
         return found
 
 
-def compiled(
-    lowered: jax.stages.Lowered,
-    text: str,
-    constants: Iterable[np.ndarray],
-    options: dict[str, Any],
-    device: Any,
-) -> jax.stages.Compiled:
-    """`lowered`, whose text is `text`, compiled or read back.
+@dataclass(frozen=True)
+class Entry:
+    """Where one compiled program is kept on disk. With no file, nothing is kept."""
 
-    Newer JAX passes large constants as arguments, so their values are not in the text.
-    """
-    folder = None if jax.config.values["jax_compilation_cache_dir"] else cache_folder("kernels")
-    if folder is None or "callback" in text:  # a callback is an address in this process
-        return lowered.compile(options)
-    target = (device.id, device.device_kind, device.client.platform_version, _processor())
-    tools = (jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), options)
-    digest = hashlib.sha256(repr((text, str(lowered.in_tree), target, tools)).encode())
-    digest.update(str(lowered.out_tree).encode())
-    for constant in constants:
-        digest.update(constant.tobytes())
-    file = folder / digest.hexdigest()[:40]
-    # A missing, torn or foreign entry is compiled again; zlib's checksum finds a torn one.
-    with suppress(Exception):
-        from jax.experimental.serialize_executable import deserialize_and_load
+    file: Path | None
+    device: Any
 
-        content = pickle.loads(zlib.decompress(file.read_bytes()))
-        os.utime(file)
-        trees = lowered.in_tree, lowered.out_tree
-        return deserialize_and_load(content, *trees, device.client, [device])
-    executable = lowered.compile(options)
-    with suppress(Exception):
-        from jax.experimental.serialize_executable import serialize
+    @classmethod
+    def of(cls, program: str | None, options: dict[str, Any], device: Any) -> Entry:
+        """`program` must tell it from every other."""
+        theirs = jax.config.values["jax_compilation_cache_dir"]
+        if program is None or theirs or (folder := cache_folder("kernels")) is None:
+            return cls(None, device)
+        target = (device.id, device.device_kind, device.client.platform_version, _processor())
+        tools = (jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), _settings())
+        digest = hashlib.sha256(repr((program, options, target, tools)).encode())
+        return cls(folder / digest.hexdigest()[:40], device)
 
-        partial = folder / f"{uuid.uuid4().hex}.partial"
-        partial.write_bytes(zlib.compress(pickle.dumps(serialize(executable)[0]), 1))
-        partial.replace(file)
-        _prune(folder)
-    return executable
+    def read(self, arguments: Any) -> jax.stages.Compiled | None:
+        """None for a missing, torn or foreign entry; zlib's checksum finds a torn one."""
+        if self.file is not None:
+            with suppress(Exception):
+                from jax.experimental.serialize_executable import deserialize_and_load
+
+                content, results = pickle.loads(zlib.decompress(self.file.read_bytes()))
+                os.utime(self.file)
+                trees = jax.tree.structure((arguments, {})), results
+                return deserialize_and_load(content, *trees, self.device.client, [self.device])
+        return None
+
+    def write(self, executable: jax.stages.Compiled) -> None:
+        if self.file is not None:
+            with suppress(Exception):
+                from jax.experimental.serialize_executable import serialize
+
+                content, _, results = serialize(executable)
+                partial = self.file.with_name(f"{uuid.uuid4().hex}.partial")
+                partial.write_bytes(zlib.compress(pickle.dumps((content, results)), 1))
+                partial.replace(self.file)
+                _prune(self.file.parent)
 
 
 def _prune(folder: Path) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from threadpoolctl import ThreadpoolController
 
-from jaxpop.engine.backend import cache
+from jaxpop.engine.backend import cache, keys
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.backend.packing import Packing
 from jaxpop.engine.backend.tuning import Tuning, Workload
@@ -25,6 +25,7 @@ from jaxpop.engine.devices import devices, precision
 from jaxpop.engine.identity import constants_of
 from jaxpop.engine.state import CellState
 from jaxpop.engine.stopping import result_of
+from jaxpop.engine.tracing import combined
 
 EXTRA_OPTIONS: dict[str, Any] = {}  # for every compilation; the quick tests lower the optimisation
 
@@ -192,22 +193,40 @@ class Kernel:
     def start(self) -> Future[Executable]:
         """Begin to compile for this thread's device."""
         device = devices()[0]
-
-        def build(lowered: jax.stages.Lowered, constants: list[np.ndarray]) -> Executable:
-            text = lowered.as_text()
-            with precision(self._dtype), jax.default_device(device):
-                executable = cache.compiled(lowered, text, constants, self._options, device)
-            if "callback" in text and self._dtype == np.float64:
-                return executable, _callbacks_in_float64
-            return executable, _lapack_alone if "lapack_" in text else nullcontext
-
         with self._lock:
             if device not in self._compiled:
                 with precision(self._dtype), jax.default_device(device):
-                    traced = self.trace()
-                    job = traced.lower(), constants_of(traced.jaxpr)
-                self._compiled[device] = _compiler.submit(build, *job)
+                    self._compiled[device] = self._found_or_started(device)
             return self._compiled[device]
+
+    def _found_or_started(self, device: Any) -> Future[Executable]:
+        leaves, structure = jax.tree.flatten(self._arguments)
+        key = keys.as_text((self._program, leaves, structure, self._dtype, self._in_place))
+        entry = cache.Entry.of(key, self._options, device)
+        if (executable := entry.read(self._arguments)) is not None:
+            found: Future[Executable] = Future()
+            found.set_result((executable, nullcontext))
+            return found
+        traced = self.trace()
+        return _compiler.submit(self._build, traced.lower(), constants_of(traced.jaxpr), entry)
+
+    def _build(
+        self, lowered: jax.stages.Lowered, constants: list[np.ndarray], entry: cache.Entry
+    ) -> Executable:
+        text, device = lowered.as_text(), entry.device
+        if "callback" in text:  # an address in this process
+            entry = cache.Entry(None, device)
+        elif entry.file is None or "custom_call" in text:  # lowering it has loaded its library
+            # Newer JAX passes large constants as arguments, so their values are not in the text.
+            values = combined(*(constant.tobytes() for constant in constants))
+            whole = f"{text} {lowered.in_tree} {lowered.out_tree} {values}"
+            entry = cache.Entry.of(whole, self._options, device)
+        with precision(self._dtype), jax.default_device(device):
+            if (executable := entry.read(self._arguments)) is None:
+                entry.write(executable := lowered.compile(self._options))
+        if "callback" in text and self._dtype == np.float64:
+            return executable, _callbacks_in_float64
+        return executable, _lapack_alone if "lapack_" in text else nullcontext
 
     def wait(self) -> None:
         result_of(self.start())
