@@ -79,7 +79,7 @@ def test_a_circle_just_past_its_birth_is_told_from_a_slow_spiral():
 
     model, radius = jp.model(step, x0=(0.0, 0.0)), np.sqrt(3e-5)
     result = jp.sweep(model, {"push": [3e-5, -3e-5], "x[0]": [radius, radius / 4, 4 * radius]})
-    assert labels(result) == [["quasiperiodic", "unresolved", "unresolved"], ["extinct"] * 3]
+    assert labels(result) == [["quasiperiodic", "unresolved", "unresolved"], ["equilibrium"] * 3]
     assert reasons(result)[0][1:] == ["slow_approach"] * 2 and result.kaplan_yorke[0, 0] == 1
 
 
