@@ -60,13 +60,14 @@ def traffic(side: int) -> tuple[float, float]:
 
 
 def interruption() -> float:
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without
     threading.Timer(2, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
     began = time.perf_counter()
     try:
         jp.sweep(two_age, axes(256), transient=10**6, steps=10**6)
     except KeyboardInterrupt:
-        pass
-    return time.perf_counter() - began - 2
+        return time.perf_counter() - began - 2
+    raise AssertionError("the sweep was not interrupted")
 
 
 def main() -> None:

@@ -100,6 +100,7 @@ def test_the_top_exponent_of_a_leslie_model_that_crashes():
     assert (abs(short.lyapunov[:, 0] - exact) < short.lyapunov_error[:, 0]).all()
 
 
+@pytest.mark.slow
 def test_the_ricker_map_in_logs():
     result = jp.sweep(ricker_in_logs, {"r": [-0.5, 1.5, 2.3, 8]}, steps=40_000)
     assert labels(result) == ["extinct", "equilibrium", "periodic", "chaotic"]

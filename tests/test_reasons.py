@@ -83,6 +83,7 @@ def test_a_circle_just_past_its_birth_is_told_from_a_slow_spiral():
     assert reasons(result)[0][1:] == ["slow_approach"] * 2 and result.kaplan_yorke[0, 0] == 1
 
 
+@pytest.mark.slow
 def test_a_population_under_noise_is_driven_only_if_it_persists():
     result = jp.sweep(noisy_ricker, {"r": [1.5, 0.3, -0.03, 3.0]}, params={"sigma": 0.1}, x0=1e-3)
     assert labels(result) == ["driven", "driven", "extinct", "chaotic"]

@@ -190,6 +190,7 @@ def test_noise():
     ]
 
 
+@pytest.mark.slow
 def test_float32():
     result = jp.sweep(jp.models.two_age(), {"r": [0.5, 10, 12, 27, 33, 35]}, dtype="float32")
     assert result.lyapunov.dtype == np.float32
