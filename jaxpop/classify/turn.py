@@ -39,7 +39,7 @@ class _Seen(NamedTuple):
     doublings: Array
     lately_halved: Array  # since the matrix was at its largest, and the most that it has been
     most_halved: Array
-    volume: Array  # the same for its determinant; NaN if it is known no better than the matrix
+    volume: Array  # its determinant; NaN if that is known no better than the matrix
     volume_doublings: Array
     tallies: running.Tallies
 
