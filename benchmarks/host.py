@@ -12,11 +12,11 @@ from unittest import mock
 
 import jax
 import numpy as np
+from jaxpop.engine.backend.compile import Kernel
 
 import jaxpop as jp
 from benchmarks.speed import OVER, c_program, two_age
 from benchmarks.timing import spread, table
-from jaxpop.engine.backend.compile import Kernel
 
 
 def axes(side: int) -> dict[str, np.ndarray]:

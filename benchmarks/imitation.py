@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 from unittest import mock
 
-import jaxpop as jp
 from jaxpop.atlas.compaction import Pool, Runner
+from jaxpop.engine.backend.compile import Kernel
+
+import jaxpop as jp
 from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.pipeline import Pipeline
 from jaxpop.engine.backend import tuning
-from jaxpop.engine.backend.compile import Kernel
 from jaxpop.engine.backend.interface import load
 from jaxpop.measures.selection import Selection
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxpop.engine.backend.lanes import interpreter
 from numpy.testing import assert_allclose
 
 import jaxpop as jp
-from jaxpop.engine.backend.lanes import interpreter
 from tests.helpers import labels
 
 A = np.array([[0.2, 0.0], [0.5, 0.3]])

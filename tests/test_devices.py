@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxpop.engine.backend.tuning import Tuning, Workload, tune
 
 import jaxpop as jp
 from benchmarks.imitation import H100, imitating, pipeline_of
 from jaxpop.atlas import compaction
 from jaxpop.engine.backend.interface import load
-from jaxpop.engine.backend.tuning import Tuning, Workload, tune
 from jaxpop.engine.devices import precision
 from tests.helpers import python
 

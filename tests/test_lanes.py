@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
-
 from jaxpop.engine.backend.lanes import control, entrywise
 from jaxpop.engine.backend.lanes.exponential import exp
 from jaxpop.engine.backend.lanes.interpreter import over_lanes
 from jaxpop.engine.backend.tuning import Tuning
+from numpy.testing import assert_allclose
+
 from jaxpop.engine.devices import precision
 from jaxpop.engine.identity import primitives_of
 from jaxpop.engine.iterate import repeat

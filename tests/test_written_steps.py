@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.numpy import exp, stack
+from jaxpop.engine.backend.tuning import Workload, current_device, tune
 
 import jaxpop as jp
 from jaxpop.engine.backend.interface import load
-from jaxpop.engine.backend.tuning import Workload, current_device, tune
 from jaxpop.engine.devices import precision
 from jaxpop.engine.iterate import follow
 from jaxpop.engine.problem import Problem

@@ -64,7 +64,7 @@ class Grid:
         return {name: _noise_streams(name, values) for name, values in self.axes.items()}
 
     def cells(self, problem: Problem, indices: Sequence[np.ndarray]) -> Cell:
-        """On the host, from each cell's index along each axis."""
+        """From each cell's index along each axis."""
         count = len(indices[0]) if len(indices) else 1
         values, stream = np.empty((count, len(indices))), np.zeros(count, np.uint64)
         for i, (name, index) in enumerate(zip(self.names, indices, strict=True)):
@@ -93,8 +93,7 @@ class Tile:
     def size(self) -> int:
         return math.prod(region_shape(self.region))
 
-    def on_host(self, problem: Problem) -> Cell:
-        """For the analyses that work on each cell there."""
+    def cells(self, problem: Problem) -> Cell:
         ranges = [np.arange(part.start, part.stop) for part in self.region]
         return self.grid.cells(problem, [i.ravel() for i in np.meshgrid(*ranges, indexing="ij")])
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from jaxpop.atlas.compaction import Results
+from jaxpop.atlas.execute.work import Results
 from jaxpop.regimes import Regime
 
 COARSEST_STRIDE = 8

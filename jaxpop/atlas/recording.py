@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.atlas.compaction import Pool, Runner
-from jaxpop.atlas.stages import CellStage, Changes
-from jaxpop.engine.backend.compile import Shared
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.iterate import follow
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.runner import Runner
+from jaxpop.engine.stage import EVERYONE, Changes, Row, Shared, Stage
 from jaxpop.engine.state import Cell, CellState
 from jaxpop.engine.system import Step, System
 
@@ -36,38 +35,48 @@ def record(
 
 
 @dataclass(frozen=True)
-class _Record(CellStage):
+class _Record(Stage):
     """Keeps the states from the time in its settings on."""
 
-    room: int
-    reads = ("cell", "orbit")
+    touches, is_hot = ("cell", "orbit", "results"), True
 
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
-        system, first = self.system(shared, state), jnp.minimum(shared.settings, shared.until)
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        first = jnp.minimum(shared.settings, shared.until)
         x = follow(system, state.orbit.x, shared.since, first - shared.since)[0]
-        x, kept = record(system, x, first, shared.until - first, self.room, lambda x: x)
+        x, kept = record(system, x, first, shared.until - first, len(state.results), lambda x: x)
         return {"orbit": state.orbit._replace(x=x), "results": kept}
 
 
 class Recorder:
     def __init__(self, problem: Problem, backend: Backend, cells: int = 1) -> None:
         self.problem, self.room = problem, 2048 if cells == 1 else 512  # steps per call
-        self.stage = _Record(problem.for_any_axes(), self.room)
-        shapes = CellState(results=jax.ShapeDtypeStruct((self.room, problem.size), problem.dtype))
-        self.runner = Runner(problem, shapes, backend, cells, in_turn=cells == 1)
-        self.runner.prepare([(self.stage, problem.integers(0))])
+        self.stage, shapes = (
+            _Record(),
+            CellState(results=problem.dynamics.traits.real(self.room, problem.size)),
+        )
+        self.runner = Runner(
+            problem, shapes, self._plan(0, 0, 1), backend, cells, in_turn=cells == 1
+        )
+
+    def _plan(self, since: int, first: int, until: int) -> list[Row]:
+        parts = [(since, first)] * (since < first) + [(first, until)]
+        return [
+            Row(self.stage, EVERYONE, self.problem.integers(first), edges, self.room)
+            for edges in parts
+        ]
 
     def __call__(self, cells: Cell, skipped: int, steps: int) -> np.ndarray:
         """(cell, time, state), for `steps` times from `skipped` on."""
 
-        def script(pool: Pool) -> dict[str, np.ndarray]:
-            orbits = np.empty((pool.count, steps, self.problem.size), self.problem.dtype)
-            if skipped:
-                pool.apply(self.stage, self.problem.integers(skipped), edges=(0, skipped))
+        def orbits_of(cells: Cell) -> np.ndarray:
+            orbits, t = np.empty((len(cells.x0), steps, self.problem.size), self.problem.dtype), 0
             for first in range(0, steps, self.room):
-                count, t = min(self.room, steps - first), skipped + first
-                pool.apply(self.stage, self.problem.integers(t), None, (t, t + count), self.room)
-                orbits[:, first : first + count] = pool.fetch("results")[:, :count]
-            return {"orbits": orbits}
+                last = min(first + self.room, steps)
+                state = self.runner.machine.bound(self._plan(t, skipped + first, skipped + last))(
+                    cells
+                )
+                orbits[:, first:last] = state.results[:, : last - first]
+                cells, t = cells._replace(x0=state.orbit.x), skipped + last
+            return orbits
 
-        return self.problem.model._natural(self.runner.run(cells, script)["orbits"])
+        return self.problem.model._natural(self.runner.in_lots(cells, orbits_of))

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.compaction import Results
-from jaxpop.atlas.execute.work import TILE_BYTES, Job
+from jaxpop.atlas.execute.work import TILE_BYTES, Job, Results
 from jaxpop.atlas.grid import Tile
 from jaxpop.atlas.lattices import Indices, Patch, first_stride
 from jaxpop.atlas.pipeline import Pipeline
@@ -60,7 +59,7 @@ class _Refining:
     names: list[str]
 
     def prepare(self, backend: Backend, cells: int) -> None:
-        self.pipeline.prepare(backend, cells)
+        self.pipeline.prepare(backend, cells // 16)  # about one round of a patch
 
     def batch(self) -> int:
         return self.pipeline.batch()

@@ -1,4 +1,4 @@
-"""What can happen to a cell in a sweep. `pipeline` puts these stages in order."""
+"""What can happen to a cell in a sweep. `plan` puts these stages in order."""
 
 from __future__ import annotations
 
@@ -14,11 +14,8 @@ from jaxpop.classify import circles, cycles, limits, regimes
 from jaxpop.classify.evidence import Evidence
 from jaxpop.classify.recurrence import find_recurrence, season
 from jaxpop.classify.tolerances import WORTH_LONG_LAGS
-from jaxpop.engine.backend.compile import Shared
-from jaxpop.engine.backend.tuning import Workload
 from jaxpop.engine.iterate import choose
-from jaxpop.engine.problem import Problem
-from jaxpop.engine.solve.linalg import SMALL, WITHOUT_LIBRARY
+from jaxpop.engine.stage import Changes, Shared, Stage
 from jaxpop.engine.state import CellState
 from jaxpop.engine.system import Step, System
 from jaxpop.measures import running
@@ -31,8 +28,6 @@ _SHORT_LAG = 8  # seasons; a group waits for its longest lag, so the short ones 
 _PATIENCE = (
     0.4  # of the steps asked for: a circle that takes longer to converge is cheaper run in full
 )
-
-Changes = dict[str, Any]
 
 
 class Flag(IntEnum):
@@ -74,85 +69,86 @@ class LookSettings(NamedTuple):
     adaptive: Any  # a cycle's own values may replace those that were measured
 
 
-@dataclass(frozen=True)
-class CellStage:
-    problem: Problem
+def _evidence(system: System, state: CellState) -> Evidence:
+    orbit = state.orbit
+    extent = state.extent and EXTENT.finish(
+        state.extent, Step(system, orbit.x, orbit.t, orbit.steps)
+    )
+    facts = orbit, extent, state.values.get("lyapunov"), state.cycle, state.limits
+    return Evidence(system, state.cell, *facts, _has(state.flags, Flag.CIRCLE))
 
-    def system(self, shared: Shared, state: CellState) -> System:
-        return self.problem.system(shared.constants, state.cell)
 
-    @property
-    def workload(self) -> Workload:
-        return self.work()
+def _tallies(state: CellState) -> running.Tallies:
+    return (state.tallies or {}) | ({EXTENT.name: state.extent} if state.extent else {})
 
-    def work(self, vectors: int = 0, busiest: bool = False) -> Workload:
-        return Workload(self.problem.size, vectors, self.problem.model._takes_key, busiest)
 
-    def brief_work(self) -> Workload:
-        """Of a stage that takes one Jacobian, which counts only if it is small or very large."""
-        size = self.problem.size
-        return self.work(0 if SMALL < size <= WITHOUT_LIBRARY else size)
-
-    def evidence(self, shared: Shared, state: CellState) -> Evidence:
-        regular = state.flags is not None and _has(state.flags, Flag.CIRCLE)
-        system, orbit = self.system(shared, state), state.orbit
-        extent = state.extent and EXTENT.finish(
-            state.extent, Step(system, orbit.x, orbit.t, orbit.steps)
-        )
-        facts = orbit, extent, state.values.get("lyapunov"), state.cycle, state.limits
-        return Evidence(system, state.cell, *facts, regular)
+def _as_changes(tallies: running.Tallies) -> dict[str, object]:
+    return {"extent": tallies.pop(EXTENT.name, None), "tallies": tallies}
 
 
 @dataclass(frozen=True)
-class Settle(CellStage):
+class Settle(Stage):
     """Steps of the transient, with at most their extent measured."""
 
-    measures: tuple[Measure, ...] = ()
-    reads = ("cell", "extent", "orbit")
+    touches, is_hot = ("cell", "orbit", "extent"), True
 
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
-        system, stretch = self.system(shared, state), (shared.since, shared.until)
-        orbit, tallies, _ = running.run(
-            system,
-            state.orbit,
-            self.measures,
-            {EXTENT.name: state.extent} if self.measures else {},
-            shared.settings.schedule,
-            False,
-            stretch,
-            shared.block,
-        )
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        orbit, schedule, measures = state.orbit, shared.settings, [EXTENT] if state.extent else []
+        fresh = running.started(measures, schedule.step(system, orbit.x, shared.since))
+        tallies = choose(shared.since == schedule.edges[0], fresh, _tallies(state))
+        orbit, tallies = running.advanced(system, orbit, measures, tallies, schedule, shared)
         return {"orbit": orbit} | tallies
 
 
 @dataclass(frozen=True)
-class Run(CellStage):
-    """Steps along which every measure is taken."""
-
+class _Measuring(Stage):
     measures: tuple[Measure, ...]
     exponents: int
-    reads = ("cell", "extent", "orbit", "tallies", "flags")
 
     @property
-    def workload(self) -> Workload:
-        return self.work(self.exponents, busiest=True)
+    def reads_parameters(self) -> bool:
+        return any(measure.name.startswith(OWN) for measure in self.measures)
 
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
-        system, stretch = self.system(shared, state), (shared.since, shared.until)
-        warm = shared.settings.warm | _has(state.flags, Flag.WARM)
-        tallies = state.tallies | ({EXTENT.name: state.extent} if state.extent else {})
-        orbit, tallies, values = running.run(
-            system,
-            state.orbit,
-            self.measures,
-            tallies,
+    def tangents(self, size: int) -> int:
+        return self.exponents
+
+
+class Begin(_Measuring):
+    """Starts the measures of a run."""
+
+    touches = ("cell", "orbit", "extent", "tallies", "flags")
+
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        schedule, warm = (
             shared.settings.schedule,
-            warm,
-            stretch,
-            shared.block,
+            shared.settings.warm | _has(state.flags, Flag.WARM),
         )
-        extent = tallies.pop(EXTENT.name, None)
-        return {"extent": extent, "orbit": orbit, "tallies": tallies, "values": values}
+        return _as_changes(
+            running.begun(system, state.orbit.x, self.measures, _tallies(state), schedule, warm)
+        )
+
+
+class Run(_Measuring):
+    """Steps along which every measure is taken."""
+
+    touches, is_hot = ("cell", "orbit", "extent", "tallies"), True
+
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        orbit, tallies = running.advanced(
+            system, state.orbit, self.measures, _tallies(state), shared.settings.schedule, shared
+        )
+        return {"orbit": orbit} | _as_changes(tallies)
+
+
+class End(_Measuring):
+    """Gives the measures' values."""
+
+    touches = ("cell", "orbit", "extent", "tallies", "values")
+
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        schedule = shared.settings.schedule
+        step = schedule.step(system, state.orbit.x, schedule.edges[-1])
+        return {"values": running.finished(self.measures, _tallies(state), step)}
 
 
 def _lag_flags(system: System, lag: Array) -> dict[str, Array]:
@@ -161,20 +157,15 @@ def _lag_flags(system: System, lag: Array) -> dict[str, Array]:
 
 
 @dataclass(frozen=True)
-class Look(CellStage):
+class Look(Stage):
     """After a run: has the orbit failed, is it on a circle, does it nearly repeat?"""
 
-    measures: tuple[Measure, ...]
     watches: bool  # for circles
-    reads = ("cell", "extent", "orbit", "values", "flags", "cycle", "earlier")
+    touches = ("cell", "orbit", "extent", "values", "flags", "cycle", "recurrence", "earlier")
 
-    @property
-    def workload(self) -> Workload:
-        return self.brief_work()
-
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
-        seen, flags, settings = self.evidence(shared, state), state.flags, shared.settings
-        system, early = seen.system, settings.early
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        seen, flags, settings = _evidence(system, state), state.flags, shared.settings
+        early = settings.early
         recurrence = find_recurrence(
             system, state.orbit, seen.extent, settings.longest, early, shared.block
         )
@@ -183,8 +174,8 @@ class Look(CellStage):
         lag = cycles.candidate(system, recurrence, jnp.zeros((), int), allowed)[0]
 
         watched = _has(flags, Flag.WATCHED) | settings.measured
-        own = [measure for measure in self.measures if measure.name.startswith(OWN)]
         values, earlier, steps = state.values, state.earlier, settings.steps
+        own = [name for name in values if name.startswith(OWN)]
         covered = circles.is_covered(seen, recurrence)
         settled = early & self.watches & watched & _has(flags, Flag.WARM) & ~failed & covered
         settled &= circles.is_circle(seen, recurrence, values, earlier, steps)
@@ -201,7 +192,10 @@ class Look(CellStage):
             & (lag == 0)
             & self.watches,
             IRREGULAR=irregular,
-            WAITING=settled & ~circle & system.autonomous & (state.orbit.t > _PATIENCE * steps),
+            WAITING=settled
+            & ~circle
+            & system.traits.autonomous
+            & (state.orbit.t > _PATIENCE * steps),
             DOUBTFUL=jnp.where(settings.again, _has(flags, Flag.DOUBTFUL), doubtful & ~early),
             CONTRACTING=(seen.growth[0] < -WORTH_LONG_LAGS) & ~failed,
             PROBED=False,
@@ -217,21 +211,18 @@ class Look(CellStage):
         }
 
 
-@dataclass(frozen=True)
-class Solve(CellStage):
-    """Newton's method on the next lag, then one turn of the cycle."""
+class Solve(_Measuring):
+    """Newton's method on the next lag, then one turn of the cycle for all the other measures."""
 
-    measures: tuple[Measure, ...]  # all but the exponents, which come from the multipliers
-    reads = ("cell", "extent", "orbit", "values", "flags", "cycle", "recurrence")
+    touches = ("cell", "orbit", "extent", "values", "flags", "cycle", "recurrence")
 
-    @property
-    def workload(self) -> Workload:
-        return self.work(self.problem.size)
+    def tangents(self, size: int) -> int:
+        return size
 
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
-        seen, recurrence, settings = self.evidence(shared, state), state.recurrence, shared.settings
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        seen, recurrence, settings = _evidence(system, state), state.recurrence, shared.settings
         allowed = cycles.lags_to_try(seen, recurrence, settings.early | settings.again)
-        lag, tried = cycles.candidate(seen.system, recurrence, state.cycle.tried, allowed)
+        lag, tried = cycles.candidate(system, recurrence, state.cycle.tried, allowed)
         cycle, own = cycles.examine(
             seen, recurrence, lag, settings.longest, settings.early, self.measures
         )
@@ -241,41 +232,43 @@ class Solve(CellStage):
             state.flags,
             DONE=settings.early & cycle.exact,
             CONTRACTING=_has(state.flags, Flag.CONTRACTING) & (cycle.period == 0),
-            **_lag_flags(seen.system, cycles.candidate(seen.system, recurrence, tried, allowed)[0]),
+            **_lag_flags(system, cycles.candidate(system, recurrence, tried, allowed)[0]),
         )
         exact = choose(cycle.exact, own, {name: state.values[name] for name in own})
         return {"values": state.values | exact, "flags": flags, "cycle": cycle}
 
 
-@dataclass(frozen=True)
-class Probe(CellStage):
+class Probe(Stage):
     """For the few orbits that may be heading for zero or infinity."""
 
-    reads = ("cell", "extent", "orbit", "values", "flags")
-    is_rare = True
+    touches, is_rare = ("cell", "orbit", "extent", "values", "flags", "limits"), True
 
-    @property
-    def workload(self) -> Workload:
-        return self.work(self.problem.size)
+    def tangents(self, size: int) -> int:
+        return size
 
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
-        found = limits.probe(self.evidence(shared, state))
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        found = limits.probe(_evidence(system, state))
         return {"limits": found, "flags": _with(state.flags, PROBED=True)}
 
 
 @dataclass(frozen=True)
-class Label(CellStage):
+class Label(Stage):
     """From all the evidence to the results."""
 
-    measures: tuple[Measure, ...]
-    with_persistence: bool
-    reads = ("cell", "extent", "orbit", "values", "flags", "cycle", "earlier", "limits")
+    of_a_kind: tuple[str, ...]  # the user's measures that mean nothing once an orbit has failed
+    touches = (
+        "cell",
+        "orbit",
+        "extent",
+        "values",
+        "flags",
+        "cycle",
+        "earlier",
+        "limits",
+        "results",
+    )
 
-    @property
-    def workload(self) -> Workload:
-        return self.brief_work()
-
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
         probed = _has(state.flags, Flag.PROBED)
         state = state._replace(limits=jax.tree.map(lambda found: found & probed, state.limits))
         if state.cycle is not None:
@@ -283,7 +276,7 @@ class Label(CellStage):
             state = state._replace(
                 values=choose(_has(state.flags, Flag.CIRCLE), on_circle, state.values)
             )
-        seen, values = self.evidence(shared, state), state.values
+        seen, values = _evidence(system, state), state.values
         failed, results = regimes.has_failed(seen), {"steps_run": state.orbit.t}
         undecided, probe = False, seen.spectrum is not None and limits.may_have_underflowed(seen)
         if state.cycle is not None:
@@ -294,23 +287,23 @@ class Label(CellStage):
             )
             undecided = (results.pop("undecided") | doubtful) & ~_has(state.flags, Flag.DONE)
             probe = (verdict.regime == Regime.UNRESOLVED.value) & limits.needs_probing(seen)
-            if self.with_persistence:
-                results["persists"] = regimes.persists(seen, verdict.regime, values["range"])
+            results["persists"] = regimes.persists(seen, verdict.regime, values["range"])
         if "lyapunov" in values:
             lost = failed | state.limits.underflowed
             spectrum = (jnp.where(lost, jnp.nan, part) for part in values["lyapunov"])
             results |= dict(zip(("lyapunov", "lyapunov_error"), spectrum, strict=True))
         if "mean" in values:
             numbers = (
-                jnp.where(failed, jnp.nan, self.problem.model._natural(part))
+                jnp.where(failed, jnp.nan, system.traits.natural(part))
                 for part in (values["mean"], *values["range"])
             )
             results |= dict(zip(("mean", "minimum", "maximum"), numbers, strict=True))
-        for measure in self.measures:
-            if measure.name.startswith(OWN):
-                value = values[measure.name]
+        for name, value in values.items():
+            if name.startswith(OWN):
                 missing = jnp.nan if jnp.issubdtype(value.dtype, jnp.inexact) else False
-                results[measure.name] = jnp.where(failed, missing, value) if measure.kind else value
+                results[name] = (
+                    jnp.where(failed, missing, value) if name in self.of_a_kind else value
+                )
         flags = _with(state.flags, PROBE=probe & ~probed)
         flags = _with(flags, DONE=~(undecided | _has(flags, Flag.PROBE)))
         return {"flags": flags, "results": results}

@@ -12,7 +12,8 @@ from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.inheritance import inheriting
-from jaxpop.atlas.pipeline import NOISY_SECOND_RUN, Pipeline
+from jaxpop.atlas.pipeline import Pipeline
+from jaxpop.atlas.plan import NOISY_SECOND_RUN, SweepPlan
 from jaxpop.atlas.refinement import refining, with_wrong_share
 from jaxpop.atlas.schema import REASON_FLAGS, REGIME_FLAGS, Schema, Variable
 from jaxpop.atlas.store.format import will_resume_format_1
@@ -102,23 +103,24 @@ def sweep(
     defaults: dict[str, Any] = {"second_run": NOISY_SECOND_RUN} if model._takes_key else {}
     if will_resume_format_1(**execution):
         defaults = {"seasons": 0}
-    pipeline = Pipeline(selection, transient, steps, early_exit, max_steps, max_period, **defaults)
-    settings = {"analysis": "sweep", **problem.describe(), **pipeline.describe()}
+    plan = SweepPlan(selection, transient, steps, early_exit, max_steps, max_period, **defaults)
+    pipeline = Pipeline(plan)
+    settings = {"analysis": "sweep", **problem.describe(), **plan.describe()}
     labels = {"state": model.state, "exponent": np.arange(selection.exponents)}
-    schema = Schema(grid, sweep_variables(pipeline), labels, settings)
+    schema = Schema(grid, sweep_variables(plan), labels, settings)
     if refine:
         result = execute(refining(pipeline, schema, inherit), **execution)
         return with_wrong_share(result, execution.get("store"))
     return execute(inheriting(Job(pipeline, schema, pipeline.written), inherit), **execution)
 
 
-def sweep_variables(pipeline: Pipeline) -> dict[str, Variable]:
-    selection, real = pipeline.selection, pipeline.problem.dtype
-    state, exponent = {"state": pipeline.problem.size}, {"exponent": selection.exponents}
+def sweep_variables(plan: SweepPlan) -> dict[str, Variable]:
+    selection, real = plan.selection, plan.problem.dtype
+    state, exponent = {"state": plan.problem.size}, {"exponent": selection.exponents}
     built_in = {
         "regime": Variable(np.int8, "long-run regime", attrs=REGIME_FLAGS),
         "reason": Variable(np.int8, "why the regime is unresolved", attrs=REASON_FLAGS),
-        "period": Variable(pipeline.period_dtype, "minimal period (0: none)"),
+        "period": Variable(plan.period_dtype, "minimal period (0: none)"),
         "lyapunov": Variable(real, "Lyapunov exponent, natural log per step", exponent),
         "lyapunov_error": Variable(real, "standard error of the Lyapunov exponent", exponent),
         "kaplan_yorke": Variable(real, "Kaplan-Yorke dimension"),

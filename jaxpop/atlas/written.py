@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.atlas.grid import Grid
-from jaxpop.engine.backend.compile import kernel_for
+from jaxpop.engine.backend.xla import kernel_for
 from jaxpop.engine.devices import precision
 from jaxpop.engine.problem import Fixed, Problem
 from jaxpop.engine.state import Cell

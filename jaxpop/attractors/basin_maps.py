@@ -13,7 +13,8 @@ from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.pipeline import STEPS, TRANSIENT, Pipeline
+from jaxpop.atlas.pipeline import Pipeline
+from jaxpop.atlas.plan import STEPS, TRANSIENT, SweepPlan
 from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import REGIME_FLAGS, Schema
 from jaxpop.atlas.store.format import will_resume_format_1
@@ -84,10 +85,11 @@ def basins(
             )
     most = whole_number("max_attractors", max_attractors, 1, 10_000)
     runs = Pipeline(
-        Selection(problem, None, exponents), transient, steps, max_period=max_period, extras=True
+        SweepPlan(Selection(problem, None, exponents), transient, steps, max_period=max_period),
+        extras=True,
     )
     count = runs.selection.exponents
-    settings = {"analysis": "basins", **problem.describe(), **runs.describe()}
+    settings = {"analysis": "basins", **problem.describe(), **runs.plan.describe()}
     labels = {"state": model.state, "exponent": np.arange(count)}
     kept = evidence_variables(problem.size, count, problem.dtype)
     arrival = "phase" if will_resume_format_1(**execution) else "arrival"

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxpop.atlas.compaction import take
 from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import REGIME_FLAGS, Variable
 from jaxpop.attractors.from_orbits import off_the_circles
+from jaxpop.engine.runner import take
 from jaxpop.engine.state import Cell
 from jaxpop.regimes import Regime
 

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
-from jaxpop.atlas.compaction import take
 from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid, Tile
-from jaxpop.atlas.pipeline import STEPS, TRANSIENT, Pipeline
+from jaxpop.atlas.pipeline import Pipeline
+from jaxpop.atlas.plan import STEPS, TRANSIENT, SweepPlan
 from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import REGIME_FLAGS, Schema, Variable
 from jaxpop.attractors.census import ESCAPES, Census
@@ -22,6 +22,7 @@ from jaxpop.definition import Model
 from jaxpop.definition.targets import check_start
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.period_map import autonomous
+from jaxpop.engine.runner import take
 from jaxpop.engine.starts import quasi_random
 from jaxpop.engine.state import Cell
 from jaxpop.measures.selection import Selection
@@ -91,10 +92,11 @@ def multistability(
     )
     most = whole_number("max_attractors", max_attractors, 1, 256)
     runs = Pipeline(
-        Selection(problem, None, exponents), transient, steps, max_period=max_period, extras=True
+        SweepPlan(Selection(problem, None, exponents), transient, steps, max_period=max_period),
+        extras=True,
     )
     work = _Coexistence(runs, count, _box(model, region), most)
-    settings = {"analysis": "multistability", **problem.describe(), **runs.describe()}
+    settings = {"analysis": "multistability", **problem.describe(), **runs.plan.describe()}
     settings |= {
         "starts": count,
         "max_attractors": most,
@@ -184,7 +186,7 @@ class _Coexistence:
         return np.concatenate([x0, size[:, None] * factors[1:]], axis=1).astype(self.problem.dtype)
 
     def __call__(self, tile: Tile) -> dict[str, np.ndarray]:
-        cells, count = tile.on_host(self.problem), tile.size
+        cells, count = tile.cells(self.problem), tile.size
         results = {
             name: np.full((count, *variable.sizes.values()), variable.missing)
             for name, variable in self.variables().items()

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.compaction import concatenate, take
 from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid, Tile
@@ -18,6 +17,7 @@ from jaxpop.atlas.schema import Schema, Variable
 from jaxpop.atlas.written import Written
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.runner import concatenate, take
 
 LARGEST_ORBIT = 2**27  # numbers held for one cell
 _BYTES_HELD = 2**26
@@ -35,12 +35,12 @@ class _FromOrbits:
 
     def batch(self) -> int:
         return max(
-            min(_BYTES_HELD // (8 * self.steps * self.problem.size), self.recorder.runner.capacity),
+            min(_BYTES_HELD // (8 * self.steps * self.problem.size), self.recorder.runner.batch),
             1,
         )
 
     def __call__(self, tile: Tile) -> dict[str, np.ndarray]:
-        cells, count, parts = tile.on_host(self.problem), self.batch(), []
+        cells, count, parts = tile.cells(self.problem), self.batch(), []
         for first in range(0, tile.size, count):
             orbits = self.recorder(
                 take(cells, slice(first, first + count)), self.skipped, self.steps

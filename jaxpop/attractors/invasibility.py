@@ -15,6 +15,7 @@ from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid, Tile
 from jaxpop.atlas.pipeline import Pipeline
+from jaxpop.atlas.plan import SweepPlan
 from jaxpop.atlas.schema import Schema, Variable
 from jaxpop.atlas.sweeping import sweep_variables
 from jaxpop.checks import unknown
@@ -79,16 +80,16 @@ def invasion(
     fixed = {name: value for name, value in full.params.items() if name not in grid.names}
     resident = grid.bind(_resident(model, rare, full.x0), params=fixed, dtype=dtype, seed=seed)
     selection = Selection(resident, ["regime", "period", invader(full, rare)])
-    pipeline = Pipeline(selection, transient, steps, max_period=max_period)
+    pipeline = Pipeline(SweepPlan(selection, transient, steps, max_period=max_period))
     variables = {
         "invasion_rate": Variable(full.dtype, "invasion rate, natural log per step"),
         "invasion_error": Variable(full.dtype, "standard error of the invasion rate"),
-        **{name: sweep_variables(pipeline)[name] for name in ("regime", "period")},
+        **{name: sweep_variables(pipeline.plan)[name] for name in ("regime", "period")},
     }
     settings = {
         "analysis": "invasion",
         **resident.describe(),
-        **pipeline.describe(),
+        **pipeline.plan.describe(),
         "absent": names,
     }
     job = Job(_Invasion(pipeline, names), Schema(grid, variables, {}, settings), pipeline.written)

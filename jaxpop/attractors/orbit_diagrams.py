@@ -13,23 +13,23 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from jaxpop.atlas.compaction import Pool, Results, Runner
 from jaxpop.atlas.execute.jobs import Execution, execute
-from jaxpop.atlas.execute.work import Job
-from jaxpop.atlas.grid import Grid, Tile
+from jaxpop.atlas.execute.work import Job, Planned, Results
+from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.inheritance import inheriting
 from jaxpop.atlas.recording import record
 from jaxpop.atlas.schema import Schema, Variable
-from jaxpop.atlas.stages import CellStage, Changes
 from jaxpop.atlas.written import Written
 from jaxpop.checks import finite_array, run_length, unknown, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine import faults
-from jaxpop.engine.backend.compile import TRUSTED, Shared
 from jaxpop.engine.backend.interface import Backend
-from jaxpop.engine.iterate import follow, repeat
+from jaxpop.engine.iterate import TRUSTED, follow, repeat
 from jaxpop.engine.problem import Problem
-from jaxpop.engine.state import CellState
+from jaxpop.engine.runner import Runner
+from jaxpop.engine.stage import EVERYONE, Changes, Row, Shared, Stage
+from jaxpop.engine.state import Cell, CellState
+from jaxpop.engine.system import System
 from jaxpop.engine.tracing import Traced
 
 SAMPLES = 272  # kept per cell, and the steps between two updates of the counts
@@ -135,15 +135,15 @@ def observer(problem: Problem, observe: Any) -> tuple[Callable[[Array], Array], 
 
 
 @dataclass(frozen=True)
-class _Count(CellStage):
+class _Count(Stage):
     """Skips the transient, then records a stretch at a time and counts it into the bins."""
 
     observe: Traced
     log: bool
-    reads = ("orbit", "cell", "results")
+    touches, is_hot = ("cell", "orbit", "results"), True
 
-    def __call__(self, shared: Shared, state: CellState) -> Changes:
-        system, (transient, (low, high)) = self.system(shared, state), shared.settings
+    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
+        transient, (low, high) = shared.settings
         begin, bins = jnp.clip(transient, shared.since, shared.until), len(state.results["counts"])
 
         def count(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -165,7 +165,7 @@ class _Count(CellStage):
         }
 
 
-class _Histograms:
+class _Histograms(Planned):
     def __init__(
         self, written: Written, label: str, transient: int, steps: int, bins: int, log: bool
     ) -> None:
@@ -221,10 +221,6 @@ class _Histograms:
             else (low - margin, high + margin)
         )
 
-    @property
-    def _settings(self) -> Any:
-        return self.problem.integers(self.transient), self.ends.astype(self.problem.dtype)
-
     def prepare(self, backend: Backend, cells: int, in_turn: bool = False) -> None:
         problem, observe = self.problem, self.written.observer
         assert observe is not None
@@ -232,27 +228,21 @@ class _Histograms:
             "counts": jax.ShapeDtypeStruct((self.bins,), np.int32),
             "samples": jax.ShapeDtypeStruct((SAMPLES,), problem.dtype),
         }
-        self.stage = _Count(problem.for_any_axes(), observe, self.log)
+        settings = problem.integers(self.transient), self.ends.astype(problem.dtype)
+        edges = 0, self.transient, self.transient + self.steps
+        plan = [Row(_Count(observe, self.log), EVERYONE, settings, edges, SAMPLES)]
         self.runner = Runner(
             problem,
             CellState(results=results),
+            plan,
             backend,
             cells,
             in_turn=in_turn,
-            alone=observe.calls_out,
+            calls_out=observe.calls_out,
         )
-        self.runner.prepare([(self.stage, self._settings)])
 
-    def batch(self) -> int:
-        return self.runner.capacity
-
-    def __call__(self, tile: Tile) -> Results:
-        return self.runner.run(tile, self.script)
-
-    def script(self, pool: Pool) -> Results:
-        edges = 0, self.transient, self.transient + self.steps
-        pool.apply(self.stage, self._settings, None, edges, SAMPLES)
-        found = pool.fetch("results")
+    def results(self, cells: Cell, state: CellState) -> Results:
+        found = state.results
         return {
             "density": found["counts"].astype(np.float32) / self.steps,
             "outside": 1 - found["counts"].sum(1) / self.steps,

@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxpop.atlas.execute.jobs import Execution
 from jaxpop.atlas.grid import Grid
-from jaxpop.atlas.pipeline import TRANSIENT
+from jaxpop.atlas.plan import TRANSIENT
 from jaxpop.atlas.schema import Variable
 from jaxpop.attractors.from_orbits import analyse_orbits, moving_entries
 from jaxpop.checks import run_length

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from jaxpop.atlas.compaction import take
 from jaxpop.atlas.execute.jobs import Execution, execute
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid, Tile
-from jaxpop.atlas.pipeline import TRANSIENT, Pipeline
+from jaxpop.atlas.pipeline import Pipeline
+from jaxpop.atlas.plan import TRANSIENT, SweepPlan
 from jaxpop.atlas.schema import Schema, Variable
 from jaxpop.atlas.written import Written
 from jaxpop.attractors.from_orbits import analyse_orbits, off_the_circles
@@ -24,6 +24,7 @@ from jaxpop.checks import finite_array, run_length, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.runner import take
 from jaxpop.measures.interface import Measure
 from jaxpop.measures.selection import Selection
 
@@ -192,7 +193,7 @@ def extinction(
         "replicates": replicates,
     }
     work = _Replicates(
-        problem, Pipeline(Selection(problem, [first_fall]), 0, steps + 1), replicates
+        problem, Pipeline(SweepPlan(Selection(problem, [first_fall]), 0, steps + 1)), replicates
     )
     return execute(
         Job(work, Schema(grid, variables, {"end": ["low", "high"]}, settings), Written(problem)),
@@ -213,7 +214,7 @@ class _Replicates:
         self.runs.prepare(backend, cells * self.count)
 
     def __call__(self, tile: Tile) -> dict[str, np.ndarray]:
-        cells, falls, medians = tile.on_host(self.problem), [], []
+        cells, falls, medians = tile.cells(self.problem), [], []
         together = max(2**16 // self.count, 1)
         for first in range(0, len(cells.values), together):
             which = np.arange(first, min(first + together, len(cells.values)))

@@ -8,10 +8,9 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.compaction import Pool, Results, Runner
 from jaxpop.atlas.execute.jobs import Execution, execute
-from jaxpop.atlas.execute.work import Job
-from jaxpop.atlas.grid import Grid, Tile
+from jaxpop.atlas.execute.work import Job, Planned, Results
+from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.schema import Schema, Variable, flags
 from jaxpop.atlas.written import Written
 from jaxpop.bifurcation.multistart import plan_starts
@@ -21,6 +20,9 @@ from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.period_map import autonomous
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.runner import Runner
+from jaxpop.engine.stage import EVERYONE, Row
+from jaxpop.engine.state import Cell, CellState
 
 STATUS = ["not_computed", "found", "not_converged", "too_many", "degenerate"]
 INSTABILITY = ["no_solution", "none", "fold", "flip", "neimark_sacker", "neutral"]
@@ -91,7 +93,7 @@ def equilibria(
     return found.isel(solution=slice(max(int(found.solutions.max()), 1)))
 
 
-class _Search:
+class _Search(Planned):
     def __init__(
         self, problem: Problem, period: int, starts: int, max_solutions: int, transient: int
     ) -> None:
@@ -119,24 +121,19 @@ class _Search:
             "status": Variable(np.int8, "outcome of the search", attrs=flags(STATUS)),
         }
 
-    def prepare(self, backend: Backend, cells: int) -> None:
-        general = self.problem.for_any_axes()
-        self.stages = Search(general), Linearise(general), Wander(general)
-        self.runner = Runner(self.problem, state_shapes(self.problem, self.slots), backend, cells)
-        self.runner.prepare((stage, self.settings) for stage in self.stages)
+    def prepare(self, backend: Backend, cells: int, in_turn: bool = False) -> None:
+        plan = [
+            Row(Wander(), EVERYONE, self.settings, (0, 2 * self.half)),
+            Row(Search(), EVERYONE, self.settings, (0, self.starts), grain=1),
+            Row(Linearise(), EVERYONE, self.settings),
+        ]
+        shapes = state_shapes(self.problem, self.slots)
+        self.runner = Runner(
+            self.problem, shapes, plan, backend, cells, wanted=("values", "results")
+        )
 
-    def batch(self) -> int:
-        return self.runner.capacity
-
-    def __call__(self, tile: Tile) -> Results:
-        return self.runner.run(tile, self._script)
-
-    def _script(self, pool: Pool) -> Results:
-        search, linearise, wander = self.stages
-        pool.apply(wander, self.settings, edges=(0, 2 * self.half))
-        pool.apply(search, self.settings, edges=(0, self.starts), grain=1)
-        pool.apply(linearise, self.settings)
-        (points, total), parts = pool.fetch("values"), pool.fetch("results")
+    def results(self, cells: Cell, state: CellState) -> Results:
+        (points, total), parts = state.values, state.results
         used = max(min(total.max(), self.slots), 1)  # the other slots are empty in every cell
         points, multipliers = points[:, :used], (parts[0] + 1j * parts[1])[:, :used]
         empty = np.arange(used) >= total[:, None]

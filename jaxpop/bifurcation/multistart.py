@@ -121,7 +121,7 @@ def search(
         )
         genuine = point.converged & (minimal_period(system, x, 0, period, same * scale) == period)
         x, lowest = _canonical(system, x, period, scale)
-        if system.model.nonnegative:
+        if system.traits.nonnegative:
             genuine &= lowest > -(rounding(x) ** 0.6)
             x = jnp.maximum(x, 0)
         tolerance = same * jnp.maximum(scale, jnp.abs(x))

@@ -18,7 +18,6 @@ from jaxpop.classify import tolerances as tol
 from jaxpop.classify.evidence import Evidence
 from jaxpop.classify.recurrence import drift, vanishing
 from jaxpop.engine.state import Recurrence
-from jaxpop.measures.interface import Measure
 from jaxpop.measures.lyapunov import Spectrum
 
 Values = dict[str, Any]
@@ -62,15 +61,15 @@ def is_covered(seen: Evidence, recurrence: Recurrence) -> Array:
 
 
 def has_converged(
-    recurrence: Recurrence, now: Values, before: Values, own: Sequence[Measure], steps: Array
+    recurrence: Recurrence, now: Values, before: Values, own: Sequence[str], steps: Array
 ) -> Array:
     """Whether a circle's other values are as good as those of the `steps` asked for."""
     agree = (_gaps(now["lyapunov"], before["lyapunov"])[1:] * steps <= tol.SAME_EXPONENT).all()
     agree &= jnp.isfinite(now["lyapunov"].errors).all()
     moves = jnp.abs(now["range"] - before["range"])
     agree &= (moves * steps <= tol.SAME_EXTREME * _width(now, recurrence, steps)).all()
-    for measure in own:  # an extreme has no range to be judged by, so it gets the stricter test
-        a, b = (v[measure.name] * np.ones((), steps.dtype) for v in (now, before))
+    for name in own:  # an extreme has no range to be judged by, so it gets the stricter test
+        a, b = (v[name] * np.ones((), steps.dtype) for v in (now, before))
         agree &= ((a == b) | (jnp.abs(a - b) * steps <= tol.SAME_AVERAGE * jnp.abs(a))).all()
     return agree
 

@@ -104,16 +104,16 @@ def _solved(
         point = find_cycle(
             system, state[0].x, t, period, scale, floor=floor.astype(scale.dtype), **settings
         )
-        if system.model.logarithmic:
+        if system.traits.logarithmic:
             point = _resolved_in_logs(system, point, t, period)
         period = jnp.where(point.converged, period, 0)
         blur = tol.BLUR * jnp.maximum(point.residual, rounding(scale)) * point.sensitivity
         tolerance = scale * jnp.maximum(jnp.fmin(blur, tol.NEAR(scale)), tol.SAME_POINT(scale))
         least = minimal_period(system, point.x, t, period, tolerance)
-        if system.autonomous:
+        if system.traits.autonomous:
             return point, least, least < period
         # A shorter return may be chance, and without a known season so may the period itself.
-        known = system.repeats
+        known = system.traits.repeats
         window = jnp.where(
             period > 0, period if known else tol.REPEATS * longest * season(system), 0
         )
@@ -125,7 +125,7 @@ def _solved(
 
     far = jnp.full((), jnp.inf, scale.dtype)
     start = CyclePoint(recurrence.x, far, far), lag, lag > 0
-    if not system.autonomous:
+    if not system.traits.autonomous:
         return attempt(start)[:2]
     return jax.lax.while_loop(lambda state: state[2], attempt, start)[:2]
 
@@ -133,7 +133,7 @@ def _solved(
 def _is_encircled(seen: Evidence, rates: Array) -> Array:
     """Just past a Neimark-Sacker bifurcation a circle attracts too weakly for an exponent to show.
     But a range that holds still round a repelling focus can only be held by that circle."""
-    if len(rates) < max(min(len(seen.orbit.x), 3), 2) or not seen.system.autonomous:
+    if len(rates) < max(min(len(seen.orbit.x), 3), 2) or not seen.system.traits.autonomous:
         return jnp.array(False)
     growth = rates * seen.length
     focus = (growth[1] * seen.length > tol.CLEAR_PUSH) & (rates[0] - rates[1] <= tol.NEUTRAL)
@@ -157,7 +157,7 @@ def examine(
     root, period = _solved(seen, recurrence, lag, longest)
     found, count = period > 0, len(seen.spectrum.exponents)
     # An orbit may repeat sooner than its forcing, as at zero, and its Jacobians do not.
-    length = period if system.autonomous else jnp.where(found, lag, 0)
+    length = period if system.traits.autonomous else jnp.where(found, lag, 0)
     turn = one_turn(system, root.x, recurrence.t, length, scale, measures, count)
     neutral = max(tol.NEUTRAL, tol.NEUTRAL_ROUNDINGS * rounding(scale))
     rate = turn.log_radius / jnp.maximum(length, 1).astype(scale.dtype)
@@ -180,7 +180,7 @@ def examine(
     closing &= ~early | (there | dying).all()
     on_cycle = recurrence.closest <= tol.EXACT_RETURN(scale)
     confirmed = (stable & (arrived | closing)) | (indifferent & on_cycle & ~early)
-    if not system.repeats:  # one turn then says little of the others
+    if not system.traits.repeats:  # one turn then says little of the others
         confirmed &= ~seen.positive[0]
 
     pull = jnp.where(found, -rate * seen.length, -jnp.inf)
@@ -195,7 +195,7 @@ def examine(
     marginal = ~indifferent & ~turn.keeps_volume & (jnp.abs(pull) < tol.WEAK_PULL)
     encircled = marginal & (period == 1) & _is_encircled(seen, turn.values["lyapunov"].exponents)
     stuck = on_cycle & found & arrived & (log_radius > neutral)
-    if system.dynamics.is_seasonal:
+    if system.traits.is_seasonal:
         # A long calm season merges chaotic orbits to the last digit, so they too repeat exactly.
         moves = (period >= season(system)) & (jnp.abs(root.x) > 0).all()
         stuck &= ~(moves & (turn.halvings > tol.MERGING))
@@ -205,7 +205,7 @@ def examine(
         phase=turn.t % jnp.maximum(period, 1),
         tried=before.tried,
         at_origin=confirmed & at_origin,
-        exact=confirmed & turn.trusted & system.repeats,
+        exact=confirmed & turn.trusted & system.traits.repeats,
         stuck=before.stuck | stuck,
         lingering=before.lingering | creeping,
         marginal=before.marginal | (marginal & ~encircled),

@@ -52,7 +52,7 @@ class Evidence:
     @cached_property
     def positive(self) -> Array:
         margins = np.full(len(self.errors), tol.SIGNIFICANT, self.errors.dtype)
-        margins[0] = tol.SIGNIFICANT_TOP if self.system.autonomous else tol.SIGNIFICANT
+        margins[0] = tol.SIGNIFICANT_TOP if self.system.traits.autonomous else tol.SIGNIFICANT
         clear = self.spectrum.exponents > margins * self.errors
         return clear & (self.growth > tol.CERTAIN_GROWTH)
 
@@ -129,6 +129,6 @@ class Evidence:
         """Whether these entries at zero leave no population. Beside an angle, the other entries are
         populations only if the model says so."""
         angles = self.system.is_angle
-        if angles.any() and (angles.all() or not self.system.model.nonnegative):
+        if angles.any() and (angles.all() or not self.system.traits.nonnegative):
             return jnp.array(False)
         return (at_zero | angles).all()

@@ -16,7 +16,11 @@ from jaxpop.engine.system import Step, System
 
 
 def needs_probing(seen: Evidence) -> Array:
-    return seen.outward.any() | (seen.inward & seen.system.autonomous) | may_have_underflowed(seen)
+    return (
+        seen.outward.any()
+        | (seen.inward & seen.system.traits.autonomous)
+        | may_have_underflowed(seen)
+    )
 
 
 def may_have_underflowed(seen: Evidence) -> Array:
@@ -61,7 +65,7 @@ def _is_unbounded(seen: Evidence) -> Array:
 def _is_vanishing(seen: Evidence) -> Array:
     """Zero does not repel, and the orbit shrinks from every size at which rounding lets it show."""
     system, x = seen.system, seen.orbit.x
-    if not system.autonomous or system.is_angle.any():
+    if not system.traits.autonomous or system.is_angle.any():
         return jnp.array(False)
     first, second = _peaks(
         seen, jnp.array(True), jnp.array([rung(x) for rung in tol.RUNGS], x.dtype)

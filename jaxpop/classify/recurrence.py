@@ -16,7 +16,7 @@ _Returns = tuple[Array, Array, Array, Array]  # the state, and then as in `Recur
 
 def season(system: System) -> int:
     """Steps in a cycle of the forcing. Every lag that is tried is a multiple."""
-    return system.model._season
+    return system.traits.season
 
 
 def dying_out(system: System, extent: Extent) -> Array:
@@ -29,7 +29,7 @@ def vanishing(system: System, orbit: Orbit, extent: Extent) -> Array:
 
 
 def find_recurrence(
-    system: System, orbit: Orbit, extent: Extent, longest: Array, early: Array, block: int
+    system: System, orbit: Orbit, extent: Extent, longest: Array, early: Array, block: int | None
 ) -> Recurrence:
     """Over lags of up to `longest` seasons. An `early` look takes the first that is close."""
     stride = season(system)

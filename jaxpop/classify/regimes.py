@@ -30,7 +30,7 @@ def is_infeasible(seen: Evidence) -> Array:
     orbit = seen.orbit
     ordinary = orbit.peak < float(jnp.finfo(orbit.x.dtype).max) ** tol.OVERFLOWING
     undefined = _is_broken(seen) & ordinary & ~jnp.isinf(orbit.x).any()
-    return undefined | (orbit.lowest < 0) if seen.system.model.nonnegative else undefined
+    return undefined | (orbit.lowest < 0) if seen.system.traits.nonnegative else undefined
 
 
 def has_failed(seen: Evidence) -> Array:
@@ -45,9 +45,9 @@ def is_diverged(seen: Evidence) -> Array:
 def is_extinct(seen: Evidence) -> Array:
     held = seen.gone & ~seen.cycle.stuck & ~(seen.growth[0] >= 0)
     extinct = seen.cycle.at_origin | held | seen.limits.vanishing
-    if not seen.system.autonomous:  # Newton's method cannot speak for steps yet to come
+    if not seen.system.traits.autonomous:  # Newton's method cannot speak for steps yet to come
         extinct &= ~seen.positive[0]
-    if not seen.system.autonomous or seen.system.is_angle.any():
+    if not seen.system.traits.autonomous or seen.system.is_angle.any():
         sizes = seen.sizes
         faded = (sizes[1:] <= sizes[:-1]).all() & (sizes[3] <= tol.FADED * sizes[0]).all()
         # An angle that goes on turning has an exponent of its own.
@@ -77,7 +77,7 @@ def is_hyperchaotic(seen: Evidence) -> Array:
 
 
 def is_quasiperiodic(seen: Evidence) -> Array:
-    if seen.system.model._takes_key:
+    if seen.system.traits.takes_key:
         return jnp.array(False)
     # With one exponent, or two near zero, only a steady range tells a circle from a slow spiral.
     steady = seen.steady & (jnp.abs(seen.growth[0]) <= tol.BOUNDED_SWING)
@@ -93,7 +93,7 @@ def is_quasiperiodic(seen: Evidence) -> Array:
 
 def is_driven(seen: Evidence) -> Array:
     """Noise or aperiodic forcing moves an orbit that would otherwise settle."""
-    if seen.system.repeats:
+    if seen.system.traits.repeats:
         return jnp.array(False)
     totals = seen.system.sized(seen.sizes).max(1)
     fall = jnp.log(totals[3] / totals[0])
@@ -116,7 +116,7 @@ LABELS: Mapping[IntEnum, Predicate] = {
 
 def _takes_turns(seen: Evidence) -> Array:
     """One population is all but absent for a whole quarter and comes back, as another leaves."""
-    if len(seen.orbit.x) < 3 or not seen.system.autonomous:
+    if len(seen.orbit.x) < 3 or not seen.system.traits.autonomous:
         return jnp.array(False)
     sizes = seen.sizes
     absent, present = sizes < tol.ABSENT * sizes.max(0), sizes > tol.FADED * sizes.max(0)
@@ -130,7 +130,7 @@ def _takes_turns(seen: Evidence) -> Array:
 
 def is_heteroclinic(seen: Evidence) -> Array:
     """Several populations dip ever deeper, or so deep that they were lost at a saddle."""
-    if len(seen.orbit.x) < 3 or not seen.system.autonomous:
+    if len(seen.orbit.x) < 3 or not seen.system.traits.autonomous:
         return jnp.array(False)
     lows, highs = seen.halves
     dips = jnp.log(lows / highs.max(0))
@@ -144,7 +144,9 @@ def is_heteroclinic(seen: Evidence) -> Array:
 
 
 def is_still_moving(seen: Evidence) -> Array:
-    creeping = seen.cycle.lingering | seen.cycle.marginal if seen.system.autonomous else False
+    creeping = (
+        seen.cycle.lingering | seen.cycle.marginal if seen.system.traits.autonomous else False
+    )
     creeping &= ~(seen.growth[0] < -tol.FAINT_PULL)
     return creeping | seen.drifting | seen.growing | seen.inward | seen.outward.any()
 
@@ -156,7 +158,7 @@ REASONS: Mapping[IntEnum, Predicate] = {
     Reason.NO_DERIVATIVE: lambda seen: jnp.isnan(seen.growth[0]),
     Reason.SHORT_RUN: lambda seen: ~seen.long_enough,
     Reason.SLOW_APPROACH: is_still_moving,
-    Reason.LONG_CYCLE: lambda seen: seen.negative[0] & (not seen.system.model._takes_key),
+    Reason.LONG_CYCLE: lambda seen: seen.negative[0] & (not seen.system.traits.takes_key),
 }
 
 

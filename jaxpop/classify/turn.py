@@ -16,7 +16,7 @@ from jaxpop.engine.iterate import choose, follow
 from jaxpop.engine.solve.eigenvalues import leading_eigenvalues
 from jaxpop.engine.solve.linalg import SMALL, halved
 from jaxpop.engine.solve.newton import is_ahead
-from jaxpop.engine.system import Step, System
+from jaxpop.engine.system import Step, System, carried
 from jaxpop.measures import running
 from jaxpop.measures.interface import Measure
 from jaxpop.measures.lyapunov import Spectrum
@@ -61,9 +61,9 @@ def one_turn(
             factor = jnp.where(cancels, jnp.nan, jnp.where(vanishes, 0, factor))
             volume, gained = halved(seen.volume * factor)
             seen = seen._replace(volume=volume, volume_doublings=seen.volume_doublings + gained)
-        vectors, gained = halved(system.push(step.x, step.t, seen.vectors))
+        vectors, gained = halved(carried(seen.vectors, step))
         ahead = is_ahead(step.x, seen.foremost[0], scale)
-        if system.dynamics.is_seasonal:
+        if system.traits.is_seasonal:
             lately = jnp.maximum(seen.lately_halved - gained, 0)
             seen = seen._replace(
                 lately_halved=lately, most_halved=jnp.maximum(seen.most_halved, lately)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,3 +23,13 @@ def devices() -> list[Any]:
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
+
+
+class Device(NamedTuple):
+    platform: str
+    memory: int  # bytes
+
+
+def current_device() -> Device:
+    device = devices()[0]
+    return Device(device.platform, (device.memory_stats() or {}).get("bytes_limit", 2**33))

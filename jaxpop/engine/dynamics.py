@@ -13,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.compiler.marks import structural_zeros, written_out
 from jaxpop.definition import Model
 from jaxpop.engine import faults
 from jaxpop.engine.backend.cache import cached
-from jaxpop.engine.backend.interface import structural_zeros
 from jaxpop.engine.devices import precision
+from jaxpop.engine.identity import WITH_RULES
 from jaxpop.engine.tracing import Traced
+from jaxpop.engine.traits import Traits
 
 _PHASES_TRIED, _LATER_PERIODS = 8, (1, 128)  # at which a declared forcing period is checked
+_MOST_TOGETHER = 64  # entries of the vectors that the compiler pushes at once; then one at a time
 
 
 class Inputs(NamedTuple):
@@ -51,8 +54,10 @@ class Dynamics:
             self.step = Traced(self._as_written, *self.example)
             self.step.make_differentiable(*self.example)
         # Jitted, so that each is traced once however many loops use it.
-        self._advance = jax.jit(self._guarded, inline=True)
-        self._push = jax.jit(self._linearised, static_argnames="exact", inline=True)
+        self._advance = written_out(self._guarded)
+        self._linear = functools.cache(
+            lambda *how: written_out(functools.partial(self._linearised, *how))
+        )
 
     def _as_written(self, inputs: Inputs, x: Array, t: Array) -> Array:
         extras: dict[str, Any] = {"t": t} if self.model._takes_time else {}
@@ -129,31 +134,44 @@ class Dynamics:
             t = jax.lax.rem(t, np.asarray(self.model._season, self.integer))
         following = self.step(inputs, x, t)
         if self.circumferences.any():
-            following = following - self.whole_turns(following, jnp.floor)
+            following = following - self.traits.whole_turns(following, jnp.floor)
         if self.zero_is_undefined:  # 0/0, as in a two-sex model: the extinct stay extinct
             return jnp.where((x == 0).all(), x, following)
         return following
 
-    def whole_turns(self, x: Array, rounded: Callable[[Array], Array]) -> Array:
-        """The multiple of its circumference that each angle rounds to; 0 for the other entries."""
-        lengths = self.circumferences
-        return jnp.where(lengths > 0, lengths * rounded(x / np.where(lengths > 0, lengths, 1)), 0)
-
-    def _linearised(self, inputs: Inputs, x: Array, t: Array, vectors: Array, exact: bool) -> Array:
+    def _linearised(
+        self, exact: bool, by_rows: bool, inputs: Inputs, x: Array, t: Array, vectors: Array | None
+    ) -> tuple[Array, Array]:
+        step, at = functools.partial(self._guarded, inputs, t=t), x
+        vectors = jnp.asarray(np.eye(len(x), dtype=x.dtype)) if vectors is None else vectors
         if not exact and self.is_steep_at_zero:
-            x = jnp.where(x == 0, float(jnp.finfo(x.dtype).tiny) ** 0.4, x)
-        _, derivative = jax.linearize(lambda x: self._guarded(inputs, x, t), x)
-        if exact:
-            return jax.vmap(derivative)(vectors)
-        with structural_zeros():
-            return jax.vmap(derivative)(vectors)
+            at = jnp.where(x == 0, float(jnp.finfo(x.dtype).tiny) ** 0.4, x)
+        by_rows &= vectors.size > _MOST_TOGETHER
+        if self.step.primitives & {"scan", "while"} and not by_rows:  # so that its loop runs once
+            following, images = jax.vmap(lambda v: jax.jvp(step, (at,), (v,)), 0, (None, 0))(
+                vectors
+            )
+            return following if at is x and not self.step.primitives & WITH_RULES else step(
+                x
+            ), images
+        derivative = jax.linearize(step, at)[1]
+        each = functools.partial(jax.lax.map, derivative) if by_rows else jax.vmap(derivative)
+        return step(x), (each if exact else structural_zeros(each))(vectors)
 
-    def advance(self, inputs: Inputs, x: Array, t: Any) -> Array:
+    def advance(self, inputs: Inputs, x: Array, t: Array | int) -> Array:
         return self._advance(inputs, x, jnp.asarray(t, self.integer))
 
-    def push(self, inputs: Inputs, x: Array, t: Any, vectors: Array, *, exact: bool) -> Array:
-        """The Jacobian applied to each row. Unless `exact`, 0 x NaN may be taken as 0."""
-        return self._push(inputs, x, jnp.asarray(t, self.integer), vectors, exact=exact)
+    def linearised(
+        self,
+        inputs: Inputs,
+        x: Array,
+        t: Array | int,
+        vectors: Array | None,
+        *,
+        exact: bool,
+        by_rows: bool,
+    ) -> tuple[Array, Array]:
+        return self._linear(exact, by_rows)(inputs, x, jnp.asarray(t, self.integer), vectors)
 
     @functools.cached_property
     def can_be_batched(self) -> bool:
@@ -193,20 +211,24 @@ class Dynamics:
         )
 
     @functools.cached_property
-    def key(self) -> tuple[Any, ...]:
+    def traits(self) -> Traits:
         model = self.model
-        traits = (model.nonnegative, model._takes_time, model._takes_key, model.forcing_period)
-        names = tuple(self.example[0].params)
-        return (
-            self.step,
-            names,
-            traits,
+        return Traits(
+            self.dtype,
+            tuple(self.circumferences.tolist()),
+            model.nonnegative,
             model.logarithmic,
-            self.zero_is_undefined,
-            self.is_steep_at_zero,
-            self.is_seasonal,
-            self.circumferences.tobytes(),
+            takes_key=model._takes_key,
+            autonomous=not (model._takes_time or model._takes_key),
+            repeats=model._repeats,
+            season=model._season,
+            is_seasonal=self.is_seasonal,
         )
+
+    @functools.cached_property
+    def key(self) -> tuple[object, ...]:
+        names = tuple(self.example[0].params)
+        return self.step, names, self.traits, self.zero_is_undefined, self.is_steep_at_zero
 
     def __hash__(self) -> int:
         return hash(self.key)

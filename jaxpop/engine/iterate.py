@@ -11,11 +11,18 @@ from jax import Array
 
 from jaxpop.engine.system import Step, System
 
-Carry = TypeVar("Carry")
+Carry, Operands = TypeVar("Carry"), TypeVar("Operands")
+
+TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry, block: int = 1) -> Carry:
+def repeat(
+    count: Array | int, body: Callable[[Any, Carry], Carry], carry: Carry, block: int | None = None
+) -> Carry:
     """Apply `body(i, carry)` for i = 0 .. count - 1, with `block` applications per iteration."""
+    block = block or 1
+    if isinstance(count, int) and count > block == 1:
+        return jax.lax.fori_loop(0, count, body, carry)
     if isinstance(count, int) and count <= block:
         for i in range(count):
             carry = body(i, carry)
@@ -37,7 +44,18 @@ def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry, block:
 
 def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
     """`jnp.where` over two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(
+    condition: Array, function: Callable[[Operands], Carry], operands: Operands, otherwise: Carry
+) -> Carry:
+    """Like `lax.cond`, but even under `vmap` the function is run only if some cell needs it."""
+
+    def once(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        return jnp.array(False), function(jax.lax.optimization_barrier((state[0], operands))[1])
+
+    return jax.lax.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
 
 
 def follow(
@@ -47,12 +65,13 @@ def follow(
     steps: Any,
     visit: Callable[[Carry, Step], Carry] = lambda seen, step: seen,
     seen: Any = None,
-    block: int = 1,
+    block: int | None = None,
+    step_at: Callable[[System, Array, Array, Array], Step] = Step,
 ) -> tuple[Array, Carry]:
     """The state `steps` on from `x` at time `t`, and `seen` after `visit` has seen each step."""
 
     def one_step(i: Array, carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        step = Step(system, carry[0], t + i, i)
+        step = step_at(system, carry[0], t + i, i)
         seen = visit(carry[1], step)
         return step.next, seen
 

@@ -131,23 +131,19 @@ class Problem:
         general = self.for_any_axes()
         wanted = [*general.targets, *(Target(None, (i,)) for i in range(self.size))]
         positions = [self.targets.index(one) if one in self.targets else -1 for one in wanted]
-        return np.array(positions, np.int32), np.r_[general.current, self.fixed.x0].astype(
-            self.dtype
-        )
-
-    def held(self, position: int, values: np.ndarray) -> np.ndarray:
-        """Values of the varied name at this position, as a cell holds them."""
-        values = values.astype(self.dtype)
-        return self.model._held(values) if self.targets[position].parameter is None else values
+        # Spare values let models with a parameter more or less share their kernels.
+        spare = [len(general.targets)] * (-len(general.targets) % 4 or 4 * (not general.targets))
+        fixed = np.r_[general.current, self.fixed.x0].astype(self.dtype)
+        return np.insert(positions, spare, -1), np.insert(fixed, spare, 0)
 
     def cells(self, values: Any = ((),), stream: Any = None) -> Cell:
         """Cells for the kernels, from a row of the varied names' values for each."""
         positions, fixed = self.sources()
         columns = np.tile(fixed, (len(values), 1))
         for column in np.flatnonzero(positions >= 0):
-            columns[:, column] = self.held(
-                positions[column], np.asarray(values)[:, positions[column]]
-            )
+            given = np.asarray(values)[:, positions[column]].astype(self.dtype)
+            is_start = self.targets[positions[column]].parameter is None
+            columns[:, column] = self.model._held(given) if is_start else given
         stream = np.zeros((len(values), 2), np.uint32) if stream is None else stream
         return Cell(columns[:, : -self.size], stream, columns[:, -self.size :])
 

@@ -91,8 +91,6 @@ class Limits(NamedTuple):
 
 
 class CellState(NamedTuple):
-    """The fields that a stage writes lie together, since each stretch of them is one copy."""
-
     tallies: Any = None  # the running state of each measure, by name
     extent: Any = None  # the running state of the one measure that the transient takes too
     orbit: Any = None  # Orbit
@@ -103,4 +101,4 @@ class CellState(NamedTuple):
     recurrence: Any = None  # Recurrence
     earlier: Any = None  # the values over the run before
     limits: Any = None  # Limits
-    results: Any = None  # the only field that goes back to the host
+    results: Any = None

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.definition import Model
 from jaxpop.engine.dynamics import Dynamics, Inputs
+from jaxpop.engine.traits import Traits
 
 
 @dataclass(frozen=True)
@@ -21,36 +21,29 @@ class System:
 
     dynamics: Dynamics
     inputs: Inputs
+    by_rows: bool = False  # many vectors are pushed one at a time, as suits native code
 
     @property
-    def model(self) -> Model:
-        return self.dynamics.model
-
-    @property
-    def autonomous(self) -> bool:
-        return not (self.model._takes_time or self.model._takes_key)
-
-    @property
-    def repeats(self) -> bool:
-        return self.model._repeats
+    def traits(self) -> Traits:
+        return self.dynamics.traits
 
     @property
     def is_angle(self) -> np.ndarray:
-        return self.dynamics.circumferences > 0
+        return self.traits.circumferences > 0
 
     def difference(self, a: Array, b: Array) -> Array:
         """a - b, with angles taken the short way round."""
         gap = a - b
-        return gap - self.dynamics.whole_turns(gap, jnp.round) if self.is_angle.any() else gap
+        return gap - self.traits.whole_turns(gap, jnp.round) if self.is_angle.any() else gap
 
     def wrapped(self, x: Array) -> Array:
         """With each angle between zero and its circumference."""
-        return x - self.dynamics.whole_turns(x, jnp.floor) if self.is_angle.any() else x
+        return x - self.traits.whole_turns(x, jnp.floor) if self.is_angle.any() else x
 
     def sized(self, size: Array) -> Array:
         """`size`, with each angle's replaced by its circumference."""
         return (
-            jnp.where(self.is_angle, self.dynamics.circumferences, size)
+            jnp.where(self.is_angle, self.traits.circumferences, size)
             if self.is_angle.any()
             else size
         )
@@ -58,12 +51,22 @@ class System:
     def advance(self, x: Array, t: Any) -> Array:
         return self.dynamics.advance(self.inputs, x, t)
 
-    def push(self, x: Array, t: Any, vectors: Array, *, exact: bool = False) -> Array:
-        """The Jacobian applied to each row of `vectors`."""
-        return self.dynamics.push(self.inputs, x, t, vectors, exact=exact)
+    def linearised(
+        self, x: Array, t: Array | int, vectors: Array | None = None, *, exact: bool = False
+    ) -> tuple[Array, Array]:
+        """The next state, and the Jacobian applied to each row of `vectors` or of the identity.
 
-    def jacobian(self, x: Array, t: Any, *, exact: bool = False) -> Array:
-        return self.push(x, t, jnp.eye(len(x), dtype=x.dtype), exact=exact).T
+        Unless `exact`, 0 x NaN may be taken as 0.
+        """
+        return self.dynamics.linearised(
+            self.inputs, x, t, vectors, exact=exact, by_rows=self.by_rows
+        )
+
+    def push(self, x: Array, t: Array | int, vectors: Array, *, exact: bool = False) -> Array:
+        return self.linearised(x, t, vectors, exact=exact)[1]
+
+    def jacobian(self, x: Array, t: Array | int, *, exact: bool = False) -> Array:
+        return self.linearised(x, t, exact=exact)[1].T
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ class Step:
     @property
     def state(self) -> Any:
         """`x` in the form that the step function takes, such as a dict."""
-        return self._system.model._as_written(self.x)
+        return self._system.dynamics.model._as_written(self.x)
 
     @cached_property
     def next(self) -> Array:
@@ -111,3 +114,10 @@ class Step:
         """The Jacobian applied to each row of `vectors`, without forming it."""
         x = self.x if self._held is None else self._held
         return self._system.push(x, self.t, vectors, exact=True)
+
+
+def carried(vectors: Array | None, step: Step) -> Array:
+    """The images of `System.linearised`. The step keeps the next state that comes with them."""
+    following, images = step._system.linearised(step.x, step.t, vectors)
+    vars(step).setdefault("next", following)
+    return images

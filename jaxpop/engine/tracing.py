@@ -36,7 +36,6 @@ class Traced:
             converted, _ = jax.closure_convert(lambda *arguments: function(*arguments), *example)
             self.program, self.result = jax.make_jaxpr(converted, return_shape=True)(*example)
         self.primitives = identity.primitives_of(self.program)
-        self.operations = sum(len(inner.eqns) for inner in identity.programs_in(self.program))
         self.calls_out = identity.calls_out(self.program)
         self.digest = identity.digest(self.program)
         self._constants = identity.constants_of(self.program)

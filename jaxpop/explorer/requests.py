@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from jaxpop.engine.stopping import stop_when
+from jaxpop.engine.cores import stop_when
 
 
 class Latest:

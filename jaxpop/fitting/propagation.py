@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.pipeline import STEPS, TRANSIENT, Pipeline
+from jaxpop.atlas.pipeline import Pipeline
+from jaxpop.atlas.plan import STEPS, TRANSIENT, SweepPlan
 from jaxpop.atlas.recorded import is_another_model, recorded_problem
 from jaxpop.atlas.schema import REGIME_FLAGS, attributes
 from jaxpop.checks import whole_number
@@ -83,7 +84,9 @@ def uncertainty(
     )
     values = np.where(fitted.identifiable, bounds.bounded(centre + spread * normal), estimate)
     runs = Pipeline(
-        Selection(problem, None, problem.size if problem.size <= 5 else 2), transient, steps
+        SweepPlan(
+            Selection(problem, None, problem.size if problem.size <= 5 else 2), transient, steps
+        )
     )
     backend, _ = prepared(backend, lambda chosen: runs.prepare(chosen, draws), model.name)
     found = runs(problem.cells(values, np.arange(draws, dtype=np.uint64)[:, None].view(np.uint32)))

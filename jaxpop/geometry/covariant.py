@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxpop.atlas.execute.memory import require_memory
-from jaxpop.atlas.pipeline import TRANSIENT
+from jaxpop.atlas.plan import TRANSIENT
 from jaxpop.atlas.schema import attributes
 from jaxpop.checks import run_length, whole_number
 from jaxpop.definition import Model

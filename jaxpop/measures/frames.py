@@ -19,8 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.engine.backend.interface import rarely_run
-from jaxpop.engine.iterate import choose, follow, repeat
+from jaxpop.engine.iterate import choose, follow, when
 from jaxpop.engine.solve.linalg import (
     generic_vectors,
     log_abs_determinant,
@@ -28,14 +27,12 @@ from jaxpop.engine.solve.linalg import (
     rounding,
     triangularise,
 )
-from jaxpop.engine.system import Step
+from jaxpop.engine.system import Step, carried
 
 LONGEST_BLOCK = 16  # steps between eliminations; with more, cells mostly wait for their neighbours
 # As powers of the rounding level: the share of a vector that elimination must leave of it.
 _ENOUGH_LEFT = 0.5  # 1e-8, so that its growth is good to eight digits
 _PLENTY_LEFT = 0.22  # 4e-4, so that twice the steps should still leave enough
-# Four steps of so few operations and entries are written out, which saves copying the frame.
-_SHORT_STEP, _SMALL_STATE = 60, 24
 _FEW_VECTORS = 8  # for so few, waiting costs more than eliminating twice as often
 
 
@@ -60,29 +57,21 @@ class TriangularFrame:
     def advance(self, state: Frame, step: Step) -> Frame:
         """Through the block of steps that begins with this one."""
         system, eps = step._system, rounding(step.x)
-        is_short = system.dynamics.step.operations <= _SHORT_STEP and len(step.x) <= _SMALL_STATE
         longest = LONGEST_BLOCK // 2 if self.count <= _FEW_VECTORS else LONGEST_BLOCK
 
-        def push(vectors: Array, step: Step) -> Array:
-            return system.push(step.x, step.t, vectors)
+        def uncounted(given: tuple[Array, Array, Array]) -> Array:
+            exact = log_abs_determinant(system.jacobian(*given[:2]))
+            return jnp.where(exact == -jnp.inf, exact, exact - jnp.log(given[2]).sum())
 
         def attempt(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
             frame, start, left = carry
             steps, t = jnp.minimum(frame.interval, left), step.t + step.length - left
-            x, images = follow(system, start, t, steps, push, frame.vectors, 4 if is_short else 1)
+            x, images = follow(system, start, t, steps, carried, frame.vectors)
             vectors, pivots, shares, lost = triangularise(images)
             least, missed = shares.min(), frame.missed
             if self.count == len(x):
-
-                def correct(i: Array, missed: Array) -> Array:
-                    # `i` is 0. Without it this would be moved out of the loop, and always done.
-                    exact = log_abs_determinant(system.jacobian(jnp.where(i, 0, start), t))
-                    counted = jnp.log(jnp.where(i, 1, pivots)).sum()
-                    return jnp.where(exact == -jnp.inf, exact, missed + exact - counted)
-
                 doubtful = (steps == 1) & (least <= eps**0.75) & (missed > -jnp.inf)
-                with rarely_run():
-                    missed = repeat(doubtful.astype(int), correct, missed)
+                missed += when(doubtful, uncounted, (start, t, pivots), jnp.zeros_like(missed))
             # An orbit that has failed has nothing to lose.
             in_range = ((pivots > 0) & (pivots < jnp.inf)).all()
             failed = ~jnp.isfinite(start).all()

@@ -23,7 +23,7 @@ def _terms(step: Step) -> Array:
     angles = np.flatnonzero(step._system.is_angle)
     if not angles.size:
         return step.x
-    radians = step.x[angles] * (2 * np.pi / step._system.dynamics.circumferences[angles])
+    radians = step.x[angles] * (2 * np.pi / step._system.traits.circumferences[angles])
     return jnp.concatenate([step.x, jnp.sin(radians), jnp.cos(radians)])
 
 
@@ -46,7 +46,7 @@ def _finish(totals: _Totals, step: Step) -> Array:
         return mean
     turns = jnp.arctan2(*jnp.split(mean[size:], 2)) / (2 * np.pi)
     turns = jnp.where(turns < -(rounding(mean) ** 0.75), turns + 1, jnp.maximum(turns, 0))
-    return mean[:size].at[angles].set(turns * step._system.dynamics.circumferences[angles])
+    return mean[:size].at[angles].set(turns * step._system.traits.circumferences[angles])
 
 
 MEAN = Measure("mean", _start, _update, _finish, kind="average", checkpoint=_checkpoint)

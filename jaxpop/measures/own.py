@@ -44,7 +44,7 @@ class _Function:
 
 
 def _in_natural_units(step: Step) -> Step:
-    natural = step._system.model._natural
+    natural = step._system.traits.natural
     shown = replace(step, x=natural(step.x), _held=step.x)
     vars(shown)["next"] = natural(step.next)
     return shown

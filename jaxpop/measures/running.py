@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxpop.definition import logarithms
-from jaxpop.engine.iterate import choose, follow, repeat
+from jaxpop.engine.iterate import choose, follow, repeat, when
+from jaxpop.engine.stage import Shared
 from jaxpop.engine.state import Orbit
 from jaxpop.engine.system import Step, System
 from jaxpop.measures.extent import EXTENT
@@ -38,7 +39,7 @@ class Schedule(NamedTuple):
         edges = np.floor(steps * (index + 0.5 * jitter) / segments).astype(np.int64)
         return cls(begin + edges, np.asarray(tapered))
 
-    def step(self, system: System, x: Array, t: Array) -> Step:
+    def step(self, system: System, x: Array, t: Array, *_: Array) -> Step:
         count, length = t - self.edges[0], self.edges[-1] - self.edges[0]
         if self.tapered is None:
             return Step(system, x, t, count, length)
@@ -76,79 +77,80 @@ def _without_the_dying(system: System, x: Array, tallies: Tallies, steps: Array)
     """In logs a dying population never reaches zero, where its exponent is its rate of decline."""
     if (extent := tallies.get(EXTENT.name)) is None:
         return x
-    enough = steps >= max(_SINKING_STEPS, 2 * len(x), 2 * system.model._season)
+    enough = steps >= max(_SINKING_STEPS, 2 * len(x), 2 * system.traits.season)
     return jnp.where(enough & logarithms.is_dying(x, extent.low, extent.high), 0, x)
 
 
-def run(
+def begun(
+    system: System,
+    x: Array,
+    measures: Sequence[Measure],
+    tallies: Tallies,
+    schedule: Schedule,
+    warm: Array,
+) -> Tallies:
+    """At the start of a run. `warm` says that the tallies were updated through the steps before."""
+
+    def begin(measure: Measure) -> Any:
+        def start(x: Array) -> Any:
+            return measure.start(schedule.step(system, x, schedule.edges[0]))
+
+        if measure.restart is None:
+            return start(x)
+        state = when(~warm, start, x, tallies[measure.name])
+        return measure.restart(state, schedule.step(system, x, schedule.edges[0]))
+
+    return {measure.name: begin(measure) for measure in measures}
+
+
+def advanced(
     system: System,
     orbit: Orbit,
     measures: Sequence[Measure],
     tallies: Tallies,
     schedule: Schedule,
-    warm: Any,
-    stretch: tuple[Array, Array],
-    block: int,
-) -> tuple[Orbit, Tallies, dict[str, Any]]:
-    """Do the part of a run that lies in `stretch`. The values hold once the run is complete.
+    shared: Shared,
+) -> tuple[Orbit, Tallies]:
+    """Through the part of a run that lies in the stretch."""
+    since, until, edges = shared.since, shared.until, schedule.edges
+    blockwise = [measure for measure in measures if isinstance(measure, Blockwise)]
+    stepwise = [measure for measure in measures if measure not in blockwise]
 
-    `warm` says that the tallies have been updated through the steps before the run.
-    """
-    (since, until), edges = stretch, schedule.edges
-
-    stepwise = [measure for measure in measures if not isinstance(measure, Blockwise)]
-
-    def visit(seen: tuple[Orbit, Tallies], bare: Step) -> tuple[Orbit, Tallies]:
-        orbit, tallies = seen
-        if EXTENT not in measures:
-            orbit = orbit.including(bare.x)
-        return orbit, updated(stepwise, tallies, schedule.step(system, bare.x, bare.t))
+    def visit(seen: tuple[Orbit, Tallies], step: Step) -> tuple[Orbit, Tallies]:
+        orbit = seen[0] if EXTENT in measures else seen[0].including(step.x)
+        return orbit, updated(stepwise, seen[1], step)
 
     def run_steps(orbit: Orbit, tallies: Tallies, t: Array, steps: Array) -> tuple[Orbit, Tallies]:
-        ahead = {
-            m.name: m.update(tallies[m.name], Step(system, orbit.x, t, 0 * t, steps))
-            for m in measures
-            if m not in stepwise
-        }
-        seen = orbit._replace(x=None), {m.name: tallies[m.name] for m in stepwise}  # type: ignore[arg-type]
-        x, (orbit, tallies) = follow(system, orbit.x, t, steps, visit, seen, block)
+        ahead = updated(blockwise, tallies, Step(system, orbit.x, t, 0 * t, steps))
+        seen = orbit, {measure.name: tallies[measure.name] for measure in stepwise}
+        x, (orbit, tallies) = follow(
+            system, orbit.x, t, steps, visit, seen, shared.block, schedule.step
+        )
         return orbit._replace(x=x), tallies | ahead
 
     def run_segment(number: Array, carry: tuple[Orbit, Tallies]) -> tuple[Orbit, Tallies]:
         index = number + passed
         first, last = jnp.maximum(edges[index], since), jnp.minimum(edges[index + 1], until)
 
-        orbit, tallies = carry
-        if any(isinstance(measure, Blockwise) for measure in measures):
-            blocks = (last - first + LONGEST_BLOCK - 1) // LONGEST_BLOCK
+        def run_block(i: Array, carry: tuple[Orbit, Tallies]) -> tuple[Orbit, Tallies]:
+            t = first + i * LONGEST_BLOCK
+            return run_steps(*carry, t, jnp.minimum(last - t, LONGEST_BLOCK))
 
-            def run_block(i: Array, carry: tuple[Orbit, Tallies]) -> tuple[Orbit, Tallies]:
-                t = first + i * LONGEST_BLOCK
-                return run_steps(*carry, t, jnp.minimum(last - t, LONGEST_BLOCK))
-
-            orbit, tallies = repeat(blocks, run_block, carry)
+        if blockwise:
+            orbit, tallies = repeat(-((first - last) // LONGEST_BLOCK), run_block, carry)
         else:
-            orbit, tallies = run_steps(orbit, tallies, first, last - first)
+            orbit, tallies = run_steps(*carry, first, last - first)
         x = orbit.x
         ended = checkpointed(measures, tallies, schedule.step(system, x, last))
         is_over = (last == edges[index + 1]) & (last > first)
-        if system.model.logarithmic:
+        if system.traits.logarithmic:
             x = _without_the_dying(system, x, tallies, jnp.where(is_over, last - edges[index], 0))
         return orbit._replace(x=x), choose(is_over, ended, tallies)
 
-    step = schedule.step(system, orbit.x, edges[0])
-    fresh = started(measures, step)
-    for measure in measures:
-        if measure.restart:
-            state = choose(warm, tallies[measure.name], fresh[measure.name])
-            fresh[measure.name] = measure.restart(state, step)
-    tallies = choose(since == edges[0], fresh, tallies)
     passed = (edges[1:] <= since).sum()
     orbit, tallies = repeat((edges[:-1] < until).sum() - passed, run_segment, (orbit, tallies))
-    end = schedule.step(system, orbit.x, until)
-    values = finished(measures, tallies, end)
-    if "range" in values:
-        low, high = values["range"]  # each is infinite the wrong way while no segment has ended
+    if EXTENT in measures:  # each end is infinite the wrong way while no segment has ended
+        low, high = finished([EXTENT], tallies, schedule.step(system, orbit.x, until))["range"]
         orbit = orbit.including(jnp.minimum(low, 0)).including(jnp.maximum(high, 0))
     orbit = orbit.including(orbit.x)
-    return orbit._replace(t=orbit.t + (until - since), steps=end.count), tallies, values
+    return orbit._replace(t=orbit.t + (until - since), steps=until - edges[0]), tallies

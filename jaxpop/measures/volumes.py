@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.engine.backend.interface import structural_zeros
+from jaxpop.compiler.marks import structural_zeros, written_out
 from jaxpop.engine.iterate import follow
 from jaxpop.engine.solve.linalg import generic_vectors, halved, rank, rounding
-from jaxpop.engine.system import Step, System
+from jaxpop.engine.system import Step, System, carried
 from jaxpop.measures.scales import relative_sizes
 
 
@@ -37,26 +37,21 @@ def _subsets(size: int, order: int) -> list[tuple[int, ...]]:
     return list(itertools.combinations(range(size), order))
 
 
-def _exterior_powers(matrix: Array, count: int) -> list[Array]:
-    """Matrices of minors of order 1 .. count, by Laplace expansion."""
-    size, powers = len(matrix), [matrix]
-    for order in range(2, count + 1):
+@written_out
+@structural_zeros
+def _mapped(matrix: Array, elements: list[Array]) -> tuple[list[Array], Array]:
+    """Each volume under the minors of its order, and the first of the last minors."""
+    size, power, images = len(matrix), matrix, [matrix @ elements[0]]
+    for order, element in enumerate(elements[1:], 2):
         subsets, smaller = _subsets(size, order), _subsets(size, order - 1)
-        leading = np.array([rows[0] for rows in subsets])
-        others = np.array([smaller.index(rows[1:]) for rows in subsets])
-        minors = jnp.zeros((len(subsets),) * 2, matrix.dtype)
-        for j in range(order):
-            column = np.array([s[j] for s in subsets])
-            rest = np.array([smaller.index(s[:j] + s[j + 1 :]) for s in subsets])
-            term = _pick(matrix, leading, column) * _pick(powers[-1], others, rest)
-            minors = minors - term if j % 2 else minors + term
-        powers.append(minors)
-    return powers
-
-
-def _pick(matrix: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-    chosen = jnp.concatenate([matrix[i : i + 1] for i in rows.tolist()])
-    return jnp.concatenate([chosen[:, j : j + 1] for j in columns.tolist()], 1)
+        # Laplace's expansion along the first row of each minor.
+        firsts = np.array(subsets).T
+        rests = [[smaller.index(s[:j] + s[j + 1 :]) for s in subsets] for j in range(order)]
+        top, below = matrix[firsts[0]], power[np.array(rests[0])]
+        terms = [top[:, f] * below[:, np.array(r)] for f, r in zip(firsts, rests, strict=True)]
+        power = sum(terms[2::2], terms[0]) - sum(terms[3::2], terms[1])
+        images.append(power @ element)
+    return images, power[0, 0]
 
 
 def _successive(totals: Array) -> Array:
@@ -121,21 +116,17 @@ class ExteriorPowers:
         return Volumes(self._generic(units), [zero] * self.count, units, signs)
 
     def advance(self, state: Volumes, step: Step) -> Volumes:
-        system, elements = step._system, [halved(element)[0] for element in state.elements]
-        signs = state.signs
+        signs, elements = state.signs, [halved(element)[0] for element in state.elements]
         if self.count == 1:
-            images = [system.push(step.x, step.t, elements[0][None])[0]]
+            images = [carried(elements[0][None], step)[0]]
         else:
-            jacobian = system.jacobian(step.x, step.t)
-            with structural_zeros():
-                powers = _exterior_powers(jacobian, self.count)
-                images = [power @ v for power, v in zip(powers, elements, strict=True)]
-            signs = [seen | jnp.where(powers[-1][0, 0] < 0, 2, 1) for seen in signs]
+            images, last_minor = _mapped(carried(None, step).T, elements)
+            signs = [seen | jnp.where(last_minor < 0, 2, 1) for seen in signs]
         growth, change = [], step._last_weight - step.weight
         for total, element in zip(state.growth, state.elements, strict=True):
             whole, rough = _rough_log(element)
-            with structural_zeros():
-                growth.append(total + step.weight * whole + change * rough)
+            total += step.weight * whole
+            growth.append(total if isinstance(change, int) else total + change * rough)
         return Volumes(images, growth, state.units, signs)
 
     def read(self, state: Volumes, step: Step) -> tuple[Volumes, Array]:
@@ -192,9 +183,9 @@ def _determinant(matrix: Array, sign: int = -1) -> Array:
     return minor(tuple(range(len(matrix))))
 
 
+@structural_zeros
 def _both_expansions(matrix: Array) -> tuple[Array, Array]:
-    with structural_zeros():
-        return jnp.abs(_determinant(matrix)), _determinant(jnp.abs(matrix), sign=1)
+    return jnp.abs(_determinant(matrix)), _determinant(jnp.abs(matrix), sign=1)
 
 
 def determinant_at(system: System, x: Array, t: Array) -> tuple[Array, Array, Array]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -11,26 +10,25 @@ from typing import Any
 
 import jax
 
+from jaxpop.engine.cores import core_count, stop_when, this_thread
 from jaxpop.engine.devices import devices
-from jaxpop.engine.stopping import stop_events, stop_when
 
 
 def default_threads() -> int:
     if devices()[0].platform != "cpu":
         return 3 * len(devices())  # so that computing, copying and writing overlap
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     # The extra ones write while the others' kernels run.
-    return max((len(cores) if cores else os.cpu_count() or 1) + 2, len(devices()))
+    return max(core_count() + 2, len(devices()))
 
 
 def in_threads(task: Callable[[Any], None], items: Iterable[Any], workers: int) -> None:
     """Run `task` on each item, a bounded number at a time and on all devices, until one fails."""
     items, stop = iter(items), threading.Event()
-    turns, mine, inherited = itertools.cycle(devices()), threading.local(), stop_events()
+    turns, mine, inherited = itertools.cycle(devices()), threading.local(), this_thread.stops
 
     def begin() -> None:
         stop_when(stop, *inherited)
-        mine.device = next(turns)
+        mine.device, this_thread.most_cores = next(turns), workers
 
     def run(item: Any) -> None:
         with jax.default_device(mine.device):

@@ -14,10 +14,16 @@ from jaxpop.atlas.schema import Schema
 from jaxpop.atlas.written import Written
 from jaxpop.engine.backend.interface import Backend, prepared
 from jaxpop.engine.devices import devices
+from jaxpop.engine.problem import Problem
+from jaxpop.engine.runner import Runner
+from jaxpop.engine.state import Cell, CellState
 
 TILE_BYTES = 2**26
 _MOST_TILES = 4096  # beyond this, tiles grow, so that a store does not have millions of files
 _LEAST_TILE = 2**10  # cells, on a CPU, unless a batch is small
+
+
+Results = dict[str, np.ndarray]
 
 
 class Work(Protocol):
@@ -31,6 +37,27 @@ class Work(Protocol):
 
     def __call__(self, tile: Tile, /) -> Mapping[str, np.ndarray]:
         """Each variable's values, with the cell as first axis."""
+
+
+class Planned:
+    """Work that takes each cell through one plan."""
+
+    problem: Problem
+    runner: Runner
+
+    def prepare(self, backend: Backend, cells: int, in_turn: bool = False) -> None:
+        """Make the runner. With `in_turn`, it must give back the orbit."""
+        raise NotImplementedError
+
+    def results(self, cells: Cell, state: CellState) -> Results:
+        raise NotImplementedError
+
+    def batch(self) -> int:
+        return self.runner.batch
+
+    def __call__(self, cells: Tile | Cell, /) -> Results:
+        cells = cells.cells(self.problem) if isinstance(cells, Tile) else cells
+        return self.results(cells, self.runner(cells))
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,19 @@
 """Keeps compiled programs: the recent ones in memory, and kernels on disk between runs.
 
-JAXPOP_CACHE names the folder, or is 0 for none. If the user has set up JAX's own persistent cache,
-that one is used instead.
+JAXPOP_CACHE names the folder, or is 0 for none.
 """
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import os
 import pickle
-import platform
 import threading
 import uuid
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -51,46 +47,31 @@ def cached(key: Hashable, build: Callable[[], Built]) -> Built:
         return found
 
 
-@dataclass(frozen=True)
-class Entry:
-    """Where one compiled program is kept on disk. With no file, nothing is kept."""
-
-    file: Path | None
-    device: Any
-
-    @classmethod
-    def of(cls, program: str | None, options: dict[str, Any], device: Any) -> Entry:
-        """`program` must tell it from every other."""
-        theirs = jax.config.values["jax_compilation_cache_dir"]
-        if program is None or theirs or (folder := cache_folder("kernels")) is None:
-            return cls(None, device)
-        target = (device.id, device.device_kind, device.client.platform_version, _processor())
-        tools = (jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), _settings())
-        digest = hashlib.sha256(repr((program, options, target, tools)).encode())
-        return cls(folder / digest.hexdigest()[:40], device)
-
-    def read(self, arguments: Any) -> jax.stages.Compiled | None:
-        """None for a missing, torn or foreign entry; zlib's checksum finds a torn one."""
-        if self.file is not None:
-            with suppress(Exception):
-                from jax.experimental.serialize_executable import deserialize_and_load
-
-                content, results = pickle.loads(zlib.decompress(self.file.read_bytes()))
-                os.utime(self.file)
-                trees = jax.tree.structure((arguments, {})), results
-                return deserialize_and_load(content, *trees, self.device.client, [self.device])
+def file_for(*key: object) -> Path | None:
+    """Where to keep what `key`, as text, tells from everything else. None in it means nowhere."""
+    if None in key or (folder := cache_folder("kernels")) is None:
         return None
+    tools = jax.__version__, jaxlib.__version__, _settings()
+    return folder / hashlib.sha256(repr((key, tools)).encode()).hexdigest()[:40]
 
-    def write(self, executable: jax.stages.Compiled) -> None:
-        if self.file is not None:
-            with suppress(Exception):
-                from jax.experimental.serialize_executable import serialize
 
-                content, _, results = serialize(executable)
-                partial = self.file.with_name(f"{uuid.uuid4().hex}.partial")
-                partial.write_bytes(zlib.compress(pickle.dumps((content, results)), 1))
-                partial.replace(self.file)
-                _prune(self.file.parent)
+def read(file: Path | None) -> Any:
+    """None for a missing, torn or foreign entry; zlib's checksum finds a torn one."""
+    if file is not None:
+        with suppress(Exception):
+            content = pickle.loads(zlib.decompress(file.read_bytes()))
+            os.utime(file)
+            return content
+    return None
+
+
+def write(file: Path | None, content: object) -> None:
+    if file is not None:
+        with suppress(OSError):
+            partial = file.with_name(f"{uuid.uuid4().hex}.partial")
+            partial.write_bytes(zlib.compress(pickle.dumps(content), 1))
+            partial.replace(file)
+            _prune(file.parent)
 
 
 def _prune(folder: Path) -> None:
@@ -102,12 +83,3 @@ def _prune(folder: Path) -> None:
     for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         if (room := room - facts.st_size) < 0:
             os.remove(path)
-
-
-@functools.cache
-def _processor() -> str:
-    """Machines that share a home folder must not share machine code."""
-    description = platform.machine() + platform.processor()
-    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        description += next(line for line in lines if line.startswith(("flags", "Features")))
-    return description

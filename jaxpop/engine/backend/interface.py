@@ -6,45 +6,49 @@ import importlib
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeVar
-
-import jax
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 from jaxpop.checks import unknown
-from jaxpop.engine.backend.tuning import Tuning
+from jaxpop.engine.backend.layout import Layout
+from jaxpop.engine.problem import Problem
+from jaxpop.engine.stage import Plan
+from jaxpop.engine.state import Cell, CellState
 
 Built = TypeVar("Built")
 
 CHOICES = ("auto", "tuned", "vmap")
-STRUCTURAL_ZEROS, RARELY_RUN = "structural_zeros", "rarely_run"
 
 
-class Backend(NamedTuple):
-    """Every back end gives the values that `jax.vmap` gives, up to rounding."""
+class Setting(NamedTuple):
+    """What a plan is run for; `Runner` explains the fields."""
 
-    name: str
-    # (function(shared, cell), shared, cells, tuning) -> results, with the cell as last axis
-    over_cells: Callable[[Callable[[Any, Any], Any], Any, Any, Tuning], Any]
-    compiler_options: Callable[[Tuning], dict[str, Any]]
+    problem: Problem
+    layout: Layout
+    wanted: tuple[str, ...]
+    cells: int
+    in_turn: bool
+    calls_out: bool
+
+
+class Machine(Protocol):
+    """Compiled stages. Every machine gives the values that `jax.vmap` gives, up to rounding."""
+
+    is_native: bool  # its kernels are the compiler's, and not XLA's
+    capacity: int  # cells in a pool
+
+    def bound(self, plan: Plan) -> Callable[[Cell], CellState]:
+        """The function that takes one pool through the plan."""
+
+
+Backend: TypeAlias = Callable[[Setting, Plan], Machine]
 
 
 def load(name: str) -> Backend:
-    """Imported on demand: the tuned one uses names that a release of JAX may drop."""
-    return importlib.import_module(f"jaxpop.engine.backend.{name}").BACKEND
+    """Imported on demand, so that `vmap` works wherever JAX does."""
+    return importlib.import_module(f"jaxpop.engine.backend.{name}").machine_for
 
 
-def structural_zeros() -> AbstractContextManager[Any]:
-    """In this scope a known zero times anything may be taken as zero, even times NaN."""
-    return jax.named_scope(STRUCTURAL_ZEROS)
-
-
-def rarely_run() -> AbstractContextManager[Any]:
-    """A loop in this scope should compile quickly rather than run quickly."""
-    return jax.named_scope(RARELY_RUN)
-
-
-def check_choice(choice: Any) -> str:
+def check_choice(choice: object) -> str:
     if not isinstance(choice, str) or choice not in CHOICES:
         raise unknown("backend", choice, CHOICES)
     return choice

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.engine.backend.interface import rarely_run
-from jaxpop.engine.iterate import repeat
+from jaxpop.engine.iterate import repeat, when
 from jaxpop.engine.solve.linalg import (
-    WITHOUT_LIBRARY,
+    SMALL,
     descending,
     generic_vectors,
     halved,
+    own_or_library,
     rounding,
     take,
 )
@@ -40,18 +40,23 @@ def eigenvalues(matrix: Array) -> tuple[Array, Array]:
     if size == 1:
         return jnp.where(finite, matrix[0], jnp.nan), jnp.zeros(1, matrix.dtype)
     matrix = jnp.where(finite, matrix, 0)
-    matrix = _irreducible_blocks(matrix) if 2 < size <= WITHOUT_LIBRARY else matrix
+    if size > 2:
+        matrix = own_or_library(size, lambda: _irreducible_blocks(matrix), lambda: matrix, "cpu")
     scaled = halved(matrix)[0]  # keeps squares in range
     largest = jnp.abs(scaled).max()
     factor = jnp.where(finite, jnp.abs(matrix).max() / jnp.where(largest > 0, largest, 1), jnp.nan)
     if size == 2:
         first, second, swing = _of_pair(*scaled.ravel())
         return factor * jnp.stack([first, second]), factor * jnp.stack([swing, 0 - swing])
-    if size > WITHOUT_LIBRARY:
+
+    def by_library() -> tuple[Array, Array]:
         values = jnp.linalg.eigvals(scaled)
-        real, imaginary = values.real, values.imag
-    else:
-        real, imaginary = _of_blocks(_real_schur(scaled))
+        return values.real, values.imag
+
+    # A GPU's library takes the matrices one at a time.
+    real, imaginary = own_or_library(
+        size, lambda: _of_blocks(_real_schur(scaled)), by_library, "cpu"
+    )
     real, imaginary = descending(real**2 + imaginary**2, real, imaginary)
     return factor * real, factor * imaginary
 
@@ -60,7 +65,7 @@ def leading_eigenvalues(matrix: Array, count: int) -> tuple[Array, Array]:
     """At least the `count` largest. A large matrix whose eigenvalues fall away quickly, as an
     integral model's do, needs only a small invariant subspace."""
     size, width = len(matrix), count + _SPARE_VECTORS
-    if size < max(4 * width, 64):
+    if size <= max(4 * width, 64):
         return eigenvalues(matrix)
 
     def iterate(_: Any, basis: Array) -> Array:
@@ -73,16 +78,12 @@ def leading_eigenvalues(matrix: Array, count: int) -> tuple[Array, Array]:
     within = basis.T @ images
     outside = jnp.abs(images - basis @ within)[:, : count + 1].max()  # one more, to finish a pair
     missed = outside > rounding(matrix) ** _INVARIANT * jnp.abs(matrix).max()
-    values = jnp.linalg.eigvals(jnp.where(jnp.isfinite(within), within, 0))
-    values = jnp.where(jnp.isfinite(within).all(), values, jnp.nan)
-    real, imaginary = descending(jnp.abs(values), values.real, values.imag)
 
-    def in_full(i: Array, _: Any) -> tuple[Array, Array]:
-        # `i` is 0. Without it this work would be moved out of the loop, and always done.
-        real, imaginary = eigenvalues(jnp.where(i, 0, matrix))
+    def in_full(matrix: Array) -> tuple[Array, Array]:
+        real, imaginary = eigenvalues(matrix)
         return real[:width], imaginary[:width]
 
-    return repeat(missed.astype(int), in_full, (real, imaginary))
+    return when(missed, in_full, matrix, eigenvalues(within))
 
 
 def _of_pair(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array]:
@@ -102,19 +103,43 @@ def _irreducible_blocks(matrix: Array) -> Array:
         return jnp.minimum(reach @ reach, 1)
 
     edges = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(matrix.dtype)
-    with rarely_run():
-        reach = repeat((len(matrix) - 1).bit_length(), twice_as_far, edges)
+    reach = repeat((len(matrix) - 1).bit_length(), twice_as_far, edges)
     return jnp.where(reach * reach.T > 0, matrix, 0)
 
 
 def _diagonal(matrix: Array, offset: int = 0) -> Array:
     """Entry i is matrix[i, i + offset], or zero if there is none."""
-    return jnp.where(np.eye(len(matrix), k=offset, dtype=bool), matrix, 0).sum(1)
+    size = len(matrix)
+    entries = lax.slice_in_dim(matrix.ravel(), size * (offset < 0) + (offset > 0), None, size + 1)
+    return jnp.pad(entries, (int(offset < 0), int(offset > 0)))
 
 
 def _shifted(vector: Array, by: int) -> Array:
     """Entry i is vector[i + by], or zero if there is none."""
     return lax.pad(vector, np.zeros((), vector.dtype), [(-by, by, 0)])
+
+
+def _chased(matrix: Array, first: Array, low: Array, high: Array, reach: int) -> Array:
+    """Reflect `first` onto axis `low`, then restore the Hessenberg form down to row `high`.
+
+    A reflection mixes only `reach` rows and columns.
+    """
+
+    def reflect(k: Array, matrix: Array) -> Array:
+        corner = jnp.minimum(k, len(matrix) - reach)
+        rows, band = corner + jnp.arange(reach), lax.dynamic_slice_in_dim(matrix, corner, reach)
+        given = lax.dynamic_slice_in_dim(first, corner, reach)
+        column = jnp.where(k == low, given, take(band, jnp.maximum(k - 1, 0), 1))
+        v = halved(jnp.where((rows >= k) & (rows <= high) & (k >= low), column, 0))[0]
+        head, tail = take(v, k - corner, 0), jnp.where(rows > k, v * v, 0).sum()
+        norm = jnp.sqrt(head * head + tail)
+        v = jnp.where(rows == k, head + jnp.where(head < 0, -norm, norm), v)
+        w = v * jnp.where(tail > 0, 1 / (norm * (norm + jnp.abs(head))), 0)
+        matrix = lax.dynamic_update_slice_in_dim(matrix, band - jnp.outer(w, v @ band), corner, 0)
+        band = lax.dynamic_slice_in_dim(matrix, corner, reach, 1)
+        return lax.dynamic_update_slice_in_dim(matrix, band - jnp.outer(band @ v, w), corner, 1)
+
+    return repeat(len(matrix) - 1, reflect, matrix)
 
 
 class _Sweep(NamedTuple):
@@ -127,34 +152,19 @@ class _Sweep(NamedTuple):
 
 
 def _real_schur(matrix: Array) -> Array:
-    """Block triangular, with blocks of one or two rows, by Francis's double-shift QR steps.
-
-    A step reflects one column onto the first axis, and then restores the Hessenberg form. With
-    that axis itself as the column, it is the first reduction to that form.
-    """
-    size = len(matrix)
-    rows = jnp.arange(size)
+    """Block triangular, with blocks of one or two rows, by Francis's double-shift QR steps."""
+    size, zero = len(matrix), jnp.zeros((), int)
+    rows, axis = jnp.arange(size), jnp.asarray(np.eye(size, dtype=matrix.dtype)[0])
+    reach = size if size <= SMALL else 3  # then the first step is also the reduction to that form
+    if reach < size:
+        matrix = _chased(matrix, axis, zero, zero + size - 1, size)
 
     def step(sweep: _Sweep) -> _Sweep:
-        def reflect(k: Array, matrix: Array) -> Array:
-            column = jnp.where(k == sweep.low, sweep.column, take(matrix, jnp.maximum(k - 1, 0), 1))
-            v = jnp.where((rows >= k) & (rows <= sweep.high) & (k >= sweep.low), column, 0)
-            v = halved(v)[0]
-            head, tail = take(v, k, 0), jnp.where(rows > k, v * v, 0).sum()
-            norm = jnp.sqrt(head * head + tail)
-            v = jnp.where(rows == k, head + jnp.where(head < 0, -norm, norm), v)
-            w = v * jnp.where(tail > 0, 1 / (norm * (norm + jnp.abs(head))), 0)
-            matrix = matrix - w[:, None] * (v @ matrix)[None, :]
-            return matrix - (matrix @ v)[:, None] * w[None, :]
-
-        with rarely_run():
-            matrix = repeat(size - 1, reflect, sweep.matrix)
+        matrix = _chased(sweep.matrix, sweep.column, sweep.low, sweep.high, reach)
         below = _diagonal(matrix, -1)
         below = jnp.where(jnp.abs(below) > rounding(matrix) / 2, below, 0)  # the norm is about 1
         matrix = jnp.where(
-            np.tri(size, dtype=bool).T,
-            matrix,
-            below[:, None] * np.eye(size, k=-1, dtype=matrix.dtype),
+            rows[:, None] <= rows, matrix, jnp.where(rows[:, None] == rows + 1, below[:, None], 0)
         )
         high = jnp.where((below != 0) & (_shifted(below, -1) != 0), rows, 0).max()
         low = jnp.where((below == 0) & (rows <= high), rows, 0).max()
@@ -166,8 +176,7 @@ def _real_schur(matrix: Array) -> Array:
     def unfinished(sweep: _Sweep) -> Array:
         return (sweep.high > 0) & (sweep.done < _SWEEPS_PER_ROW * size)
 
-    zero = jnp.zeros((), int)
-    start = _Sweep(matrix, (rows == 0).astype(matrix.dtype), zero, zero + size - 1, zero - 1, zero)
+    start = _Sweep(matrix, axis, zero, zero + size - 1, zero - 1, zero)
     end = lax.while_loop(unfinished, step, start)
     return jnp.where(end.high > 0, jnp.nan, end.matrix)
 

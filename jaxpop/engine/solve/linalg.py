@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpop.engine.iterate import repeat
+
+Result = TypeVar("Result")
 
 SMALL = 5  # up to this size, loops over rows are written out
 WITHOUT_LIBRARY = 16  # and up to this, many matrices at once are quicker than LAPACK one by one
@@ -23,9 +26,9 @@ def rounding(array: Array) -> float:
 def _power_of_two(sizes: Array) -> tuple[Array, Array]:
     """The inverse of a power of two near each size, and the power: exact, with no log."""
     limits = jnp.finfo(sizes.dtype)
-    integer = jnp.int64 if sizes.dtype == jnp.float64 else jnp.int32
+    integer = np.dtype(f"i{sizes.dtype.itemsize}").type
     bias, shift = integer(limits.maxexp - 1), integer(limits.nmant)
-    power = lax.bitcast_convert_type(sizes, integer) >> shift
+    power = lax.shift_right_logical(lax.bitcast_convert_type(sizes, integer), shift)
     return lax.bitcast_convert_type((2 * bias - power) << shift, sizes.dtype), power - bias
 
 
@@ -47,8 +50,13 @@ def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
     return np.linalg.qr(random.T)[0].T.astype(dtype)
 
 
-def over_rows(count: int, body: Any, carry: Any) -> Any:
-    return repeat(count, body, carry, block=count if count <= SMALL else 1)
+def own_or_library(
+    size: int, own: Callable[[], Result], library: Callable[[], Result], platforms: str
+) -> Result:
+    """Above a size, XLA on these platforms is better served by its library."""
+    if size <= WITHOUT_LIBRARY:
+        return own()
+    return lax.platform_dependent(default=own, **dict.fromkeys(platforms.split(), library))
 
 
 def take(array: Array, index: Any, axis: int) -> Array:
@@ -78,7 +86,7 @@ def _eliminate(system: Array) -> tuple[Array, Array, Array]:
         return system, used | chosen, log_determinant + jnp.log(largest)
 
     start = (system, jnp.zeros(size, bool), jnp.zeros((), system.dtype))
-    return over_rows(size, clear_column, start)
+    return repeat(size, clear_column, start, size if size <= SMALL else 1)
 
 
 def log_abs_determinant(matrix: Array) -> Array:
@@ -93,11 +101,13 @@ def rank(matrix: Array) -> Array:
 def solve(matrix: Array, right_sides: Array) -> Array:
     """The solution for each column of `right_sides`; not finite if the matrix is singular."""
     size = len(matrix)
-    if size > WITHOUT_LIBRARY:
-        return jnp.linalg.solve(matrix, right_sides)
-    system, pivots, _ = _eliminate(jnp.concatenate([matrix, right_sides], 1))
-    solution = system[:, :size].T @ system[:, size:]  # the left part is now a permutation
-    return jnp.where(pivots.all(), solution, jnp.nan)
+
+    def own() -> Array:
+        system, pivots, _ = _eliminate(jnp.concatenate([matrix, right_sides], 1))
+        solution = system[:, :size].T @ system[:, size:]  # the left part is now a permutation
+        return jnp.where(pivots.all(), solution, jnp.nan)
+
+    return own_or_library(size, own, lambda: jnp.linalg.solve(matrix, right_sides), "cpu cuda rocm")
 
 
 def descending(key: Array, *arrays: Array) -> list[Array]:
@@ -114,23 +124,22 @@ def descending(key: Array, *arrays: Array) -> list[Array]:
 def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     """Orthonormal rows, and the lower triangle that gives `vectors` when it multiplies them."""
     count, size = vectors.shape
-    if count > SMALL:
-        columns, upper = jnp.linalg.qr(vectors.T)
-        signs = jnp.where(jnp.diagonal(upper) < 0, -1, 1)
-        return (columns * signs).T, upper.T * signs
-    frame: list[Array] = []
 
-    def remainder(vector: Array) -> Array:
-        for unit in frame * 2:  # once leaves rounding errors as large as a small remainder
-            vector = vector - (unit @ vector) * unit
-        return vector
+    def add(i: Array, frame: Array) -> Array:
+        def remainder(vector: Array) -> Array:
+            for _ in range(2):  # once leaves rounding errors as large as a small remainder
+                vector = vector - (frame @ vector) @ frame
+            return vector
 
-    for vector, spare in zip(vectors, generic_vectors(count, size, vectors.dtype), strict=True):
-        rest = remainder(vector)
+        vector = take(vectors, i, 0)
+        rest, spare = remainder(vector), take(spares, i, 0)
         lost = jnp.abs(rest).max() <= rounding(vector) ** 1.5 * jnp.abs(vector).max()
         rest = halved(jnp.where(lost, remainder(spare), rest))[0]
-        frame.append(rest / jnp.linalg.norm(rest))
-    return jnp.stack(frame), jnp.tril(vectors @ jnp.stack(frame).T)
+        return lax.dynamic_update_index_in_dim(frame, rest / jnp.linalg.norm(rest), i, 0)
+
+    spares = jnp.asarray(generic_vectors(count, size, vectors.dtype))
+    frame = repeat(count, add, jnp.zeros_like(vectors), count if count <= SMALL else 1)
+    return frame, jnp.tril(vectors @ frame.T)
 
 
 class _Elimination(NamedTuple):
@@ -158,16 +167,13 @@ def triangularise(vectors: Array) -> tuple[Array, Array, Array, Array]:
         row, j = take(done.rows, i, 0), first + i
         largest, original = jnp.abs(row).max(), (jnp.abs(take(vectors, j, 0)) * done.free).max()
         lost = largest <= floor * original
-        # Without the barriers, a row would be worked out again for every row below it.
-        row = lax.optimization_barrier(
-            jnp.where(lost, take(jnp.asarray(spares), j, 0) * done.free, row)
-        )
+        row = jnp.where(lost, take(jnp.asarray(spares), j, 0) * done.free, row)
         chosen = entries == jnp.where(jnp.abs(row) == jnp.abs(row).max(), entries, size).min()
         unit = jnp.where(chosen, 1, row * (1 / jnp.where(chosen, row, 0).sum()))
-        unit, mask = lax.optimization_barrier((unit, chosen.astype(unit.dtype)))
+        mask = chosen.astype(unit.dtype)
         numbers, here = jnp.arange(len(done.rows)), jnp.arange(count) == j
         multiples = jnp.where(numbers > i, done.rows @ mask, 0)
-        rows = done.rows - lax.optimization_barrier(multiples)[:, None] * unit[None]
+        rows = done.rows - multiples[:, None] * unit[None]
         pivot = jnp.where(lost, floor * jnp.where(original > 0, original, overall), largest)
         return _Elimination(
             jnp.where((numbers == i)[:, None], unit[None], rows),

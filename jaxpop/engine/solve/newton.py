@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpop.engine.iterate import choose, follow
 from jaxpop.engine.solve.linalg import generic_vectors, rounding, solve
-from jaxpop.engine.system import Step, System
+from jaxpop.engine.system import Step, System, carried
 
 
 class CyclePoint(NamedTuple):
@@ -30,11 +30,9 @@ def around_cycle(
     system: System, x: Array, t: Any, period: Any, scale: Array
 ) -> tuple[Array, Array]:
     """The state `period` steps on, and its derivative in units of `scale`."""
-
-    def push(vectors: Array, step: Step) -> Array:
-        return system.push(step.x, step.t, vectors)
-
-    x, vectors = follow(system, x, t, period, push, scale[:, None] * np.eye(len(x), dtype=x.dtype))
+    x, vectors = follow(
+        system, x, t, period, carried, scale[:, None] * np.eye(len(x), dtype=x.dtype)
+    )
     return x, vectors.T / scale[:, None]
 
 

@@ -1,23 +1,21 @@
-"""Random step functions, and their comparison between the tuned back end and `jax.vmap`.
+"""Random step functions, and their comparison between the compiler and JAX.
 
-`python -m tests.random_steps 5000` compares that many, each in one of the forms.
+`python -m tests.compiler.random_steps 5000` compares that many.
 """
 
-import contextlib
+import collections
 import functools
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpop.engine.backend.interface import load
-from jaxpop.engine.backend.tuning import Tuning
+from jaxpop.compiler.program import Unsupported
 from jaxpop.engine.devices import precision
+from tests.compiler.running import compiled
 
-FORMS = ("split", "written_out", "whole")
 WIDTH = 8
 CONSTANTS = np.array(
     [
@@ -169,61 +167,44 @@ def inputs(seed, size):
     return random.uniform(0.2, 1.2, size), cells
 
 
-def compare(programs, size, seed, *, compiled, forms=FORMS):
-    """Uncompiled, only the rules are tried; compiled, so is what XLA makes of them."""
+def compare(program, size, seed, width=4, held=16):
+    """Beside JAX, one operation at a time, so that XLA's simplifications do not enter."""
     shared, cells = inputs(seed, size)
-    tuned = load("tuned")
     with precision("float64"):
-        every = lambda p, cell: [program(p, cell) for program in programs]  # noqa: E731
-        closed = jax.make_jaxpr(every)(shared, cells[..., 0])
-        traced = lambda p, cell: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, p, cell)  # noqa: E731
-
-        def run(function):
-            with contextlib.nullcontext() if compiled else jax.disable_jit():
-                return np.array(
-                    (jax.jit(function) if compiled else function)(
-                        *map(jnp.asarray, (shared, cells))
-                    )
-                )
-
-        expected = run(jax.vmap(traced, (None, -1), -1))
-        # A difference of large terms keeps only their rounding.
-        tolerance = 1e-9 * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(1, keepdims=True)
-        for form in forms:
-            tuning = Tuning("cpu", WIDTH, form, native=compiled and form != "whole")
-            found = run(lambda p, x, tuning=tuning: tuned.over_cells(traced, p, x, tuning))
-            with np.errstate(all="ignore"):
-                same = (found == expected) | (np.abs(found - expected) <= tolerance + 1e-12)
-            same |= np.isnan(found) & np.isnan(expected)
-            assert same.all(), (
-                f"{form}, at {np.argwhere(~same)[0]}: {found[~same][:4]} for {expected[~same][:4]}"
+        closed = jax.make_jaxpr(program)(shared, cells[..., 0])
+        traced = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+        found = np.array(compiled(traced, shared, cells[..., 0], width, held)(shared, cells))
+        with jax.disable_jit():
+            expected = np.array(
+                jax.vmap(traced, (None, -1), -1)(*map(jnp.asarray, (shared, cells)))
             )
+    # A difference of large terms keeps only their rounding.
+    tolerance = 1e-9 * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(1, keepdims=True)
+    with np.errstate(all="ignore"):
+        same = (found == expected) | (np.abs(found - expected) <= tolerance + 1e-12)
+    same |= np.isnan(found) & np.isnan(expected)
+    assert same.all(), f"at {np.argwhere(~same)[0]}: {found[~same][:4]} for {expected[~same][:4]}"
 
 
-def size_for(seed):
-    return 7 if seed % 5 == 0 else 3  # with 7, sparse products take their own path
+def check(seed):
+    """The seed also picks the size, the width, and whether arrays are held or in memory."""
+    size, width, held = 7 if seed % 5 == 0 else 3, (4, 1, 2, 8)[seed % 7 % 4], (64, 16, 2)[seed % 3]
+    compare(random_program(seed, size), size, seed, width, held)
 
 
 if __name__ == "__main__":
-    count, failures = int(sys.argv[1]), 0
-    for seed in range(count):
-        size = size_for(seed)
-        jobs = [([seed], False)] + [(range(seed, seed + 10), True)] * (seed % 499 == 498)
-        for seeds, compiled in jobs:
-            try:
-                compare(
-                    [random_program(s, size) for s in seeds],
-                    size,
-                    seed,
-                    compiled=compiled,
-                    forms=FORMS if compiled else [("split", *FORMS)[seed % 4]],
-                )
-            except Exception as error:
-                failures += 1
-                print(
-                    seed, "compiled" * compiled, type(error).__name__, str(error)[:200], flush=True
-                )
+    first, last = map(int, ["0", *sys.argv[1:]][-2:])
+    outcomes = collections.Counter()
+    for seed in range(first, last):
+        try:
+            check(seed)
+            outcomes["agree"] += 1
+        except Unsupported:
+            outcomes["left to XLA"] += 1
+        except Exception as error:
+            outcomes["fail"] += 1
+            print(seed, type(error).__name__, str(error)[:200], flush=True)
         if seed % 250 == 249:
-            print(
-                f"{seed + 1} programs, {failures} failures, {time.process_time():.0f} s", flush=True
-            )
+            jax.clear_caches()  # or their code would exhaust the process's mappings
+            print(dict(outcomes), flush=True)
+    sys.exit(outcomes["fail"] > 0)
