@@ -38,6 +38,7 @@ class _Stages(NamedTuple):
     settle: Stage
     begin: Stage
     run: Stage
+    tapered_run: Stage
     end: Stage
     look: Stage
     solve: Stage
@@ -112,7 +113,7 @@ class SweepPlan:
         on_cycle = tuple(m for m in measures if m.kind and m.name != "lyapunov")
         s = _Stages(
             stages.Settle(),
-            *(stage(*how) for stage in (stages.Begin, stages.Run, stages.End)),
+            *(stage(*how) for stage in (stages.Begin, stages.Run, stages.Run, stages.End)),
             stages.Look(self.watches),
             stages.Solve(on_cycle, how[1]),
             stages.Label(tuple(measure.name for measure in on_cycle)),
@@ -167,14 +168,17 @@ class SweepPlan:
         return [Row(s.settle, due, settings, schedule.edges)] * bool(np.ptp(schedule.edges))
 
     def _run(self, s: _Stages, due: Due, schedule: Schedule, warm: bool = False) -> list[Row]:
-        edges, tapered = self.problem.integers(schedule.edges), schedule.tapered
-        settings = RunSettings(Schedule(edges, tapered if self.watches else None), np.asarray(warm))
-        rows = (
-            Row(s.begin, due, settings),
-            Row(s.run, due, settings, schedule.edges),
-            Row(s.end, due, settings),
+        edges, tapered = self.problem.integers(schedule.edges), self.watches and schedule.tapered
+        settings = RunSettings(
+            Schedule(edges, np.asarray(tapered) if self.watches else None), np.asarray(warm)
         )
-        return list(rows) if np.ptp(edges) else []
+        run = (
+            s.tapered_run if tapered else s.run,
+            due,
+            Schedule(edges, settings.schedule.tapered if tapered else None),
+        )
+        rows = [Row(s.begin, due, settings), Row(*run, schedule.edges), Row(s.end, due, settings)]
+        return rows if np.ptp(edges) else []
 
     def _look(self, s: _Stages, due: Due, settings: LookSettings) -> Iterator[Row]:
         yield Row(s.look, due, settings)

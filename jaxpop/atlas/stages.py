@@ -135,7 +135,7 @@ class Run(_Measuring):
 
     def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
         orbit, tallies = running.advanced(
-            system, state.orbit, self.measures, _tallies(state), shared.settings.schedule, shared
+            system, state.orbit, self.measures, _tallies(state), shared.settings, shared
         )
         return {"orbit": orbit} | _as_changes(tallies)
 

@@ -24,7 +24,8 @@ from jaxpop.checks import finite_array, run_length, unknown, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine import faults
 from jaxpop.engine.backend.interface import Backend
-from jaxpop.engine.iterate import TRUSTED, follow, repeat
+from jaxpop.engine.dynamics import TRUSTED
+from jaxpop.engine.iterate import follow, repeat
 from jaxpop.engine.problem import Problem
 from jaxpop.engine.runner import Runner
 from jaxpop.engine.stage import EVERYONE, Changes, Row, Shared, Stage

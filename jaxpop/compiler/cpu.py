@@ -13,6 +13,10 @@ import numpy as np
 from jaxpop.compiler import llvm
 
 
+# Spilt vectors must not straddle cache lines.
+_ATTRIBUTES = 'nounwind alignstack=64 "stackrealign" "prefer-vector-width"="512"'
+
+
 class Processor(NamedTuple):
     triple: str
     name: str
@@ -47,7 +51,7 @@ def _machine(processor: Processor, effort: int) -> binding.TargetMachine:
 
 def assembled(text: llvm.Text, processor: Processor, effort: int = 2) -> Code:
     """LLVM's optimiser is skipped: it doubles the time, and finds the program already tidy."""
-    attributes = '\nattributes #0 = { nounwind "prefer-vector-width"="512" }'
+    attributes = f"\nattributes #0 = {{ {_ATTRIBUTES} }}"
     module, machine = binding.parse_assembly(text.module + attributes), _machine(processor, effort)
     module.triple, module.data_layout = processor.triple, str(machine.target_data)
     module.verify()  # LLVM would otherwise end the process

@@ -6,7 +6,7 @@ Each is good to 4 ulp. As in XLA, a subnormal number may count as zero. The poly
 
 from __future__ import annotations
 
-import functools
+import itertools
 import json
 import math
 from collections.abc import Callable
@@ -15,17 +15,26 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpop.compiler.program import Operand, Value, apply, bitcast, branch, fma, once, select
+from jaxpop.compiler.program import (
+    Operand,
+    Value,
+    apply,
+    bitcast,
+    branch,
+    fma,
+    is_at_hand,
+    once,
+    select,
+)
 
 _POLYNOMIALS = json.loads(Path(__file__).with_name("polynomials.json").read_text())
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
-_LARGEST_LOG = {"float64": 709.782712893384, "float32": 88.72283}  # of a finite number
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436")
 
 
 def _whole(function: Callable[..., Value]) -> Callable[..., Value]:
     """Its branches, too, are then computed once and moved out of loops."""
-    return lambda *values: once((function, *values), values, lambda: function(*values))
+    return lambda *values: once((function.__name__, *values), values, lambda: function(*values))
 
 
 def _unless(condition: Value, rare: Callable[[], Value], usual: Value) -> Value:
@@ -33,18 +42,18 @@ def _unless(condition: Value, rare: Callable[[], Value], usual: Value) -> Value:
 
 
 def _polynomial(name: str, x: Value) -> Value:
-    """Even and odd terms apart, which halves the chain of dependent operations."""
-    terms, square = [x.like(c) for c in _POLYNOMIALS[x.dtype.name][name]], x * x
-    even, odd = (
-        functools.reduce(lambda total, term: fma(total, square, term), reversed(terms[first::2]))
-        for first in (0, 1)
-    )
-    return fma(odd, x, even)
+    """Estrin's scheme, which keeps the chain of dependent operations short."""
+    terms = [x.like(c) for c in _POLYNOMIALS[x.dtype.name][name]]
+    while len(terms) > 1:
+        pairs = itertools.zip_longest(terms[::2], terms[1::2])
+        terms, x = [low if high is None else fma(x, high, low) for low, high in pairs], x * x
+    return terms[0]
 
 
 def _parts(number: Fraction, like: Value, count: int) -> list[float]:
-    """Numbers of this dtype whose sum is `number`, to `count` times its digits."""
-    first = float(like.dtype.type(number))
+    """Positive numbers of this dtype whose sum is `number`, to `count` times its digits."""
+    nearest = like.dtype.type(number)
+    first = float(nearest if float(nearest) <= number else np.nextafter(nearest, 0 * nearest))
     return [first, *_parts(number - Fraction(first), like, count - 1)] if count else []
 
 
@@ -75,12 +84,26 @@ def _exp_parts(x: Value, low: Value | None = None) -> tuple[Value, Value, Value]
     return _bits(shifted) << np.finfo(x.dtype).nmant, rest, _polynomial("exp", rest)
 
 
-def exp(x: Value, low: Value | None = None) -> Value:
-    (exponent, rest, series), limits = _exp_parts(x, low), np.finfo(x.dtype)
+def _usual_exp(x: Value, low: Value | None = None) -> tuple[Value, Value]:
+    """The value, and whether it is far enough from both ends of the range to be right."""
+    exponent, rest, series = _exp_parts(x, low)
     value = bitcast(_bits(fma(series, rest * rest, rest + 1)) + exponent, x.dtype)
-    largest = _LARGEST_LOG[x.dtype.name]
-    in_range = x <= largest if low is None else x < largest
-    return select(x < math.log(limits.tiny), 0, select(in_range, value, x + math.inf))
+    return value, abs(x) < -math.log(np.finfo(x.dtype).tiny)
+
+
+def _any_exp(x: Value, low: Value | None = None) -> Value:
+    value = _usual_exp(x, low)[0]
+    # Past the largest number the exponent's bits are all set, and the others would make a NaN.
+    value = select(
+        value.equals(value) & (x < 1.0001 * math.log(np.finfo(x.dtype).max)), value, x + math.inf
+    )
+    return select(x < math.log(np.finfo(x.dtype).tiny), 0, value)
+
+
+@_whole
+def exp(x: Value) -> Value:
+    value, is_usual = _usual_exp(x)
+    return _unless(~is_usual, lambda: _any_exp(x), value)
 
 
 def expm1(x: Value) -> Value:
@@ -131,29 +154,36 @@ def power(x: Value, y: Value) -> Value:
     high, low = _log_parts(abs(x))
     total = high + low
 
-    def raised(logarithm: Value) -> Value:
-        return exp(y * logarithm, fma(y, high - total + low, fma(y, total, -(y * total))))
+    def lost(y: Value) -> Value:
+        return fma(y, high - total + low, fma(y, total, -(y * total)))
 
     def beyond_the_usual() -> Value:
-        value = raised(_log_or_limit(abs(x), total))
+        value = _any_exp(y * _log_or_limit(abs(x), total), lost(y))
         whole, half = (apply("floor", y.dtype, part).equals(part) for part in (y, y / 2))
         value = select(whole & ~half, _flipped(value, _sign_bit(x)), value)
         value = select((x < 0) & (x > -math.inf) & ~whole, math.nan, value)
         is_one = y.equals(0) | x.equals(1) | (abs(x).equals(1) & abs(y).equals(math.inf))
         return select(is_one, 1, value)
 
-    usual = (x >= float(np.finfo(x.dtype).tiny)) & (x < math.inf) & (abs(y) < math.inf)
-    return _unless(~usual, beyond_the_usual, raised(total))
+    # A derivative asks for x^(y - 1) beside x^y.
+    lowered = y.op == "sub" and y.needs[1].number == 1 and is_at_hand(("power", x, y.needs[0]))
+    exponent = y.needs[0] if lowered else y
+    value, is_usual = _usual_exp(exponent * total, lost(exponent))
+    is_usual &= (x >= float(np.finfo(x.dtype).tiny)) & (x < math.inf)
+    return _unless(~is_usual, beyond_the_usual, value / x if lowered else value)
 
 
-def _reduced(x: Value, period: Fraction, shift: float = 0) -> tuple[Value, Value]:
-    """x is (n - shift) periods and a rest. Gives the rest, and n's last bit as a sign."""
-    turns = fma(x, float(1 / period), shift) + _rounder(x) if shift else None
-    turns = fma(x, float(1 / period), _rounder(x)) if turns is None else turns
-    count = turns - _rounder(x) - shift
-    for part in _parts(period, x, 3):
-        x = fma(count, -part, x)
-    return x, _bits(turns) << 8 * x.dtype.itemsize - 1
+def _quadrant(x: Value, later: int) -> Value:
+    """The sine of x plus so many right angles."""
+    turns = fma(x, float(2 / _PI), _rounder(x))
+    count, rest, last = turns - _rounder(x), x, 8 * x.dtype.itemsize - 1
+    for part in _parts(_PI / 2, x, 3):
+        rest = fma(count, -part, rest)
+    sine = rest * fma(rest * rest, _polynomial("sin", rest * rest), 1)
+    cosine = fma(rest * rest, _polynomial("cos", rest * rest), 1)
+    is_odd = bitcast(_bits(turns) << last, f"i{x.dtype.itemsize}") < 0
+    value = select(is_odd, *((sine, cosine) if later else (cosine, sine)))
+    return _flipped(value, _sign_bit(bitcast(_bits(turns) + later << last - 1, x.dtype)))
 
 
 def _or_library(name: str, x: Value, value: Value) -> Value:
@@ -162,28 +192,19 @@ def _or_library(name: str, x: Value, value: Value) -> Value:
     return _unless(abs(x) > largest, lambda: apply(name, x.dtype, x), value)
 
 
-def _sine(rest: Value) -> Value:
-    return fma(rest * rest * _polynomial("sin", rest * rest), rest, rest)
-
-
 @_whole
 def sin(x: Value) -> Value:
-    rest, sign = _reduced(x, _PI)
-    return _or_library("sin", x, select(x.equals(0), x, _flipped(_sine(rest), sign)))
+    return _or_library("sin", x, _quadrant(x, 0))
 
 
 @_whole
 def cos(x: Value) -> Value:
-    rest, sign = _reduced(x, _PI, 0.5)
-    return _or_library("cos", x, select(x.equals(0), 1, _flipped(_sine(rest), sign)))
+    return _or_library("cos", x, _quadrant(x, 1))
 
 
 @_whole
 def tan(x: Value) -> Value:
-    rest, sign = _reduced(x, _PI / 2)
-    sine, cosine = _sine(rest), fma(rest * rest, _polynomial("cos", rest * rest), 1)
-    ratio = select(sign.equals(0), sine, -cosine) / select(sign.equals(0), cosine, sine)
-    return _or_library("tan", x, select(x.equals(0), x, ratio))
+    return _or_library("tan", x, _quadrant(x, 0) / _quadrant(x, 1))
 
 
 def atan2(y: Value, x: Value) -> Value:

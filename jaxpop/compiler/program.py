@@ -210,6 +210,10 @@ def _within(block: Block, build: Callable[[], Built]) -> Built:
     return built
 
 
+def is_at_hand(key: Hashable) -> bool:
+    return key in current().known and current().known[key][1].open
+
+
 def once(
     key: Hashable, needs: Sequence[Value], build: Callable[[], Built], home: Block | None = None
 ) -> Built:

@@ -23,6 +23,7 @@ from jaxpop.engine.tracing import Traced
 from jaxpop.engine.traits import Traits
 
 _PHASES_TRIED, _LATER_PERIODS = 8, (1, 128)  # at which a declared forcing period is checked
+TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _MOST_TOGETHER = 64  # entries of the vectors that the compiler pushes at once; then one at a time
 
 
@@ -155,7 +156,15 @@ class Dynamics:
                 x
             ), images
         derivative = jax.linearize(step, at)[1]
-        each = functools.partial(jax.lax.map, derivative) if by_rows else jax.vmap(derivative)
+
+        def push_row(i: Array, rows: Array) -> Array:
+            return rows.at[i].set(derivative(rows.at[i].get(**TRUSTED)), **TRUSTED)
+
+        each = (
+            functools.partial(jax.lax.fori_loop, 0, len(vectors), push_row)
+            if by_rows
+            else jax.vmap(derivative)
+        )
         return step(x), (each if exact else structural_zeros(each))(vectors)
 
     def advance(self, inputs: Inputs, x: Array, t: Array | int) -> Array:

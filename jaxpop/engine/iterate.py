@@ -13,8 +13,6 @@ from jaxpop.engine.system import Step, System
 
 Carry, Operands = TypeVar("Carry"), TypeVar("Operands")
 
-TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
 
 def repeat(
     count: Array | int, body: Callable[[Any, Carry], Carry], carry: Carry, block: int | None = None

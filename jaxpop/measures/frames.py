@@ -11,6 +11,7 @@ and the determinant tells a singular Jacobian from a very flat one.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,11 +30,10 @@ from jaxpop.engine.solve.linalg import (
 )
 from jaxpop.engine.system import Step, carried
 
-LONGEST_BLOCK = 16  # steps between eliminations; with more, cells mostly wait for their neighbours
+LONGEST_BLOCK = 16  # steps between eliminations, at the most; every interval is a power of two
 # As powers of the rounding level: the share of a vector that elimination must leave of it.
 _ENOUGH_LEFT = 0.5  # 1e-8, so that its growth is good to eight digits
 _PLENTY_LEFT = 0.22  # 4e-4, so that twice the steps should still leave enough
-_FEW_VECTORS = 8  # for so few, waiting costs more than eliminating twice as often
 
 
 class Frame(NamedTuple):
@@ -43,6 +43,11 @@ class Frame(NamedTuple):
     doublings: Array  # divided out of it
     losses: Array  # steps in which each row fell to the rounding level
     missed: Array  # log |det J| less the rows' growth, summed over such steps
+
+
+class _Block(NamedTuple):
+    frame: Frame
+    least: Array  # the smallest share of a vector that any elimination has left
 
 
 @dataclass(frozen=True)
@@ -57,35 +62,55 @@ class TriangularFrame:
     def advance(self, state: Frame, step: Step) -> Frame:
         """Through the block of steps that begins with this one."""
         system, eps = step._system, rounding(step.x)
-        longest = LONGEST_BLOCK // 2 if self.count <= _FEW_VECTORS else LONGEST_BLOCK
 
         def uncounted(given: tuple[Array, Array, Array]) -> Array:
             exact = log_abs_determinant(system.jacobian(*given[:2]))
             return jnp.where(exact == -jnp.inf, exact, exact - jnp.log(given[2]).sum())
 
-        def attempt(carry: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
-            frame, start, left = carry
-            steps, t = jnp.minimum(frame.interval, left), step.t + step.length - left
-            x, images = follow(system, start, t, steps, carried, frame.vectors)
-            vectors, pivots, shares, lost = triangularise(images)
-            least, missed = shares.min(), frame.missed
-            if self.count == len(x):
-                doubtful = (steps == 1) & (least <= eps**0.75) & (missed > -jnp.inf)
-                missed += when(doubtful, uncounted, (start, t, pivots), jnp.zeros_like(missed))
-            # An orbit that has failed has nothing to lose.
-            in_range = ((pivots > 0) & (pivots < jnp.inf)).all()
-            failed = ~jnp.isfinite(start).all()
-            sound = (least > eps**_ENOUGH_LEFT) & in_range | failed
-            ample = sound & ~(least <= eps**_PLENTY_LEFT) & (steps == frame.interval)
-            interval = jnp.where(sound, frame.interval << ample, jnp.maximum(steps >> 1, 1))
+        def eliminate(before: Step, carry: tuple[Array, _Block]) -> tuple[Array, _Block]:
+            frame, least = carry[1]
+            vectors, pivots, shares, lost = triangularise(frame.vectors, system.by_rows)
+            share, missed = shares.min(), frame.missed
+            if self.count == len(step.x):
+                doubtful = (frame.interval == 1) & (share <= eps**0.75) & (missed > -jnp.inf)
+                missed += when(
+                    doubtful, uncounted, (before.x, before.t, pivots), jnp.zeros_like(missed)
+                )
             growth, gained = mantissas(frame.growth * pivots)
-            moved = Frame(
-                vectors, interval, growth, frame.doublings + gained, frame.losses + lost, missed
+            frame = Frame(
+                vectors,
+                frame.interval,
+                growth,
+                frame.doublings + gained,
+                frame.losses + lost,
+                missed,
             )
-            frame, x, left = choose(sound | (steps == 1), (moved, x, left - steps), carry)
-            return frame._replace(interval=jnp.minimum(interval, longest)), x, left
+            share = jnp.where(((pivots > 0) & (pivots < jnp.inf)).all(), share, 0)
+            # An orbit that has failed has nothing to lose.
+            share = jnp.where(jnp.isfinite(before.x).all(), share, 1)
+            return jnp.array(False), _Block(frame, jnp.minimum(least, share))
 
-        return lax.while_loop(lambda carry: carry[2] > 0, attempt, (state, step.x, step.length))[0]
+        def visit(block: _Block, here: Step) -> _Block:
+            frame = block.frame._replace(vectors=carried(block.frame.vectors, here))
+            due = ((here.count + 1) & (frame.interval - 1) == 0) | (here.count + 1 == step.length)
+            return lax.while_loop(
+                lambda c: c[0],
+                functools.partial(eliminate, here),
+                (due, _Block(frame, block.least)),
+            )[1]
+
+        def attempt(carry: tuple[Array, Frame]) -> tuple[Array, Frame]:
+            interval, start = carry[1].interval, _Block(carry[1], jnp.ones((), step.x.dtype))
+            frame, least = follow(system, step.x, step.t, step.length, visit, start)[1]
+            sound = least > eps**_ENOUGH_LEFT
+            ample = (least > eps**_PLENTY_LEFT) & (interval <= step.length)
+            again = ~sound & (interval > 1)
+            interval = jnp.clip(
+                jnp.where(sound, interval << ample, interval >> 1), 1, LONGEST_BLOCK
+            )
+            return again, choose(again, carry[1], frame)._replace(interval=interval)
+
+        return lax.while_loop(lambda carry: carry[0], attempt, (jnp.array(True), state))[1]
 
     def read(self, state: Frame, step: Step) -> tuple[Frame, Array]:
         """Log growth of each direction since the last reading."""

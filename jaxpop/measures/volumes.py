@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxpop.compiler.marks import structural_zeros, written_out
 from jaxpop.engine.iterate import follow
-from jaxpop.engine.solve.linalg import generic_vectors, halved, rank, rounding
+from jaxpop.engine.solve.linalg import exponent_bits, generic_vectors, halved, norm, rank, rounding
 from jaxpop.engine.system import Step, System, carried
 from jaxpop.measures.scales import relative_sizes
 
@@ -68,11 +68,14 @@ def _rough_log(element: Array) -> tuple[Array, Array]:
     average needs, and its error cancels from step to step.
     """
     limits, dtype = jnp.finfo(element.dtype), element.dtype
-    one, word = np.ones((), dtype), np.dtype(f"u{dtype.itemsize}")
-    bits = lax.bitcast_convert_type(jnp.abs(element).sum(), word) >> limits.nexp | one.view(word)
-    whole = bits & ~word.type(2 ** (limits.nmant - limits.nexp) - 1)
-    rough, floor = (lax.bitcast_convert_type(part, dtype) for part in (bits, whole))
-    return floor - (1.5 - 2.0**-limits.nexp), rough
+    one = np.ones((), dtype).view(f"u{dtype.itemsize}")
+
+    def as_real(size: Array) -> Array:
+        bits = lax.bitcast_convert_type(size, one.dtype) >> limits.nexp | one
+        return lax.bitcast_convert_type(bits, dtype)
+
+    floor = as_real(exponent_bits(norm(element)))
+    return floor - (1.5 - 2.0**-limits.nexp), as_real(jnp.abs(element).sum())
 
 
 def _unit(array: Array) -> float:
@@ -83,8 +86,8 @@ def _exact_log(element: Array, unit: Array) -> Array:
     """The log of the element's length in its natural units, over `_unit`."""
     scaled = element / unit
     largest = jnp.abs(scaled).max()
-    norm = largest * jnp.sqrt(((scaled / jnp.where(largest > 0, largest, 1)) ** 2).sum())
-    return jnp.log(norm) / _unit(norm)
+    length = largest * jnp.sqrt(((scaled / jnp.where(largest > 0, largest, 1)) ** 2).sum())
+    return jnp.log(length) / _unit(length)
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,8 @@ class ExteriorPowers:
             images = [carried(elements[0][None], step)[0]]
         else:
             images, last_minor = _mapped(carried(None, step).T, elements)
-            signs = [seen | jnp.where(last_minor < 0, 2, 1) for seen in signs]
+            if not isinstance(step.weight, int):  # they matter only under tapered weights
+                signs = [seen | jnp.where(last_minor < 0, 2, 1) for seen in signs]
         growth, change = [], step._last_weight - step.weight
         for total, element in zip(state.growth, state.elements, strict=True):
             whole, rough = _rough_log(element)

@@ -32,8 +32,8 @@ def erfc_ratio(u):
 FITS = {
     "exp": (lambda r: (mp.expm1(r) - r) / r**2, (-0.3466, 0.34661), 10, 5),
     "log": (of_root(lambda s: (2 * mp.atanh(s) - 2 * s) / s**3), (0, 0.02944), 7, 3),
-    "sin": (of_root(lambda r: (mp.sin(r) - r) / r**3), (0, 2.49), 8, 5),
-    "cos": (of_root(lambda r: (mp.cos(r) - 1) / r**2), (0, 0.63), 7, 4),
+    "sin": (of_root(lambda r: (mp.sin(r) - r) / r**3), (0, 0.62), 6, 3),
+    "cos": (of_root(lambda r: (mp.cos(r) - 1) / r**2), (0, 0.62), 7, 4),
     "atan": (lambda u: of_root(lambda r: (mp.atan(r) - r) / r**3)(u + 0.5), (-0.5, 0.5), 21, 9),
     "erf": (of_root(lambda x: mp.erf(x) / x - 1), (0, 1), 12, 7),
     "erfc": (erfc_ratio, (-0.125, 1 / 12), 15, 7),

@@ -93,6 +93,13 @@ four:
   %members.at = getelementptr i64, ptr %members, i64 %lane
   %cells = load <4 x i64>, ptr %members.at, align 8
   %lanes = getelementptr WORD, ptr %block, i64 %lane
+  %head = extractelement <4 x i64> %cells, i32 0
+  %tail = extractelement <4 x i64> %cells, i32 3
+  %third = extractelement <4 x i64> %cells, i32 2
+  %span = sub i64 %tail, %head
+  %spans = icmp eq i64 %span, 3
+  %distinct = icmp ne i64 %third, %tail
+  %adjacent = and i1 %spans, %distinct
   br label %word
 word:
   %i = phi i64 [%first, %four], [%i.next, %moved]
@@ -102,6 +109,17 @@ word:
   %place = mul i64 %i, %width
   %vector = getelementptr WORD, ptr %lanes, i64 %place
   %column = getelementptr WORD, ptr %pool, i64 %line
+  %together = getelementptr WORD, ptr %column, i64 %head
+  %ahead = getelementptr i8, ptr %together, i64 128
+  call void @llvm.prefetch.p0(ptr %ahead, i32 0, i32 2, i32 1)
+  br i1 %adjacent, label %whole, label %apart
+whole:
+  %source = select i1 %in, ptr %together, ptr %vector
+  %target = select i1 %in, ptr %vector, ptr %together
+  %all = load <4 x WORD>, ptr %source, align 4
+  store <4 x WORD> %all, ptr %target, align 4
+  br label %moved
+apart:
   %scattered = getelementptr WORD, ptr %column, <4 x i64> %cells
   br i1 %in, label %gather, label %scatter
 gather:

@@ -32,7 +32,7 @@ from jaxpop.engine.system import System
 from jaxpop.engine.traits import Traits
 
 # Entries of an array that get code of their own. More would be quicker to run, and slow to compile.
-HELD_IF_HOT, HELD_IF_COLD = 36, 12
+HELD_IF_HOT, HELD_IF_COLD = 32, 12
 
 _assembler = ThreadPoolExecutor(1, "jaxpop-llvm")  # works while the next stage is traced
 

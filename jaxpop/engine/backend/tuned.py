@@ -27,6 +27,7 @@ from jaxpop.engine.state import Cell, CellState
 
 LARGEST_STATE = 64
 _LARGEST_PRODUCT = 2**13  # multiply-adds in one; XLA's blocked products are quicker beyond this
+_WIDEST_BYTES = 256  # of one number of a group
 _POOL_CELLS, _POOL_BYTES = 2**12, 2**24  # enough that a stage's last, short group is a small loss
 
 
@@ -87,19 +88,15 @@ class Native:
         size, lanes = self.problem.size, cpu.host().vector_bytes // self.layout.word.itemsize
         if self.setting.in_turn and self.setting.cells <= 4:
             return 4
-        entries = size * (1 + stage.tangents(size))
         import os
 
         if w := os.environ.get("W_" + type(stage).__name__):
             return int(w)
-        vectors = (
-            (4 if entries <= 6 else 2 if entries <= 20 else 1)
-            if stage.is_hot
-            else 2
-            if entries <= 12
-            else 1
-        )
-        return max(lanes * vectors, 4)
+        entries = size * (1 + stage.tangents(size))
+        vectors = 2 if entries <= 12 else 1
+        if stage.is_hot and (size == 1 or entries <= 4):
+            vectors = 8 if size == 1 else 4
+        return max(min(vectors * lanes, _WIDEST_BYTES // self.layout.word.itemsize), 4)
 
     def _shared(self, row: Row) -> tuple[object, Shared]:
         own = row.stage.is_hot or row.stage.reads_parameters

@@ -19,7 +19,7 @@ from jaxpop.engine.backend.interface import Setting
 from jaxpop.engine.backend.layout import Touched
 from jaxpop.engine.backend.xla import Kernel, kernel_for
 from jaxpop.engine.devices import current_device
-from jaxpop.engine.iterate import TRUSTED
+from jaxpop.engine.dynamics import TRUSTED
 from jaxpop.engine.problem import Fixed, Problem
 from jaxpop.engine.stage import Plan, Row, Shared, Stage
 from jaxpop.engine.state import Cell, CellState

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,25 +21,35 @@ def rounding(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def exponent_bits(sizes: Array) -> Array:
+    """Each number's bits, with its sign and mantissa cleared."""
+    infinity = np.array(np.inf, sizes.dtype).view(f"i{sizes.dtype.itemsize}")
+    return lax.bitcast_convert_type(sizes, infinity.dtype) & infinity
+
+
 def _power_of_two(sizes: Array) -> tuple[Array, Array]:
     """The inverse of a power of two near each size, and the power: exact, with no log."""
-    limits = jnp.finfo(sizes.dtype)
-    integer = np.dtype(f"i{sizes.dtype.itemsize}").type
-    bias, shift = integer(limits.maxexp - 1), integer(limits.nmant)
-    power = lax.shift_right_logical(lax.bitcast_convert_type(sizes, integer), shift)
-    return lax.bitcast_convert_type((2 * bias - power) << shift, sizes.dtype), power - bias
+    bits, limits = exponent_bits(sizes), jnp.finfo(sizes.dtype)
+    bias, shift = bits.dtype.type(limits.maxexp - 1), bits.dtype.type(limits.nmant)
+    inverse = lax.bitcast_convert_type((2 * bias << shift) - bits, sizes.dtype)
+    return inverse, lax.shift_right_logical(bits, shift) - bias
+
+
+def norm(array: Array) -> Array:
+    """The 1-norm; of a single number, up to its sign."""
+    return array.sum() if array.size == 1 else jnp.abs(array).sum()
 
 
 def halved(array: Array) -> tuple[Array, Array]:
     """`array` divided by a power of two near its norm, and the power."""
-    inverse, power = _power_of_two(jnp.abs(array).sum())
+    inverse, power = _power_of_two(norm(array))
     return array * inverse, power
 
 
 def mantissas(sizes: Array) -> tuple[Array, Array]:
     """The same for each entry by itself."""
     inverse, power = _power_of_two(sizes)
-    return sizes * inverse, power.astype(sizes.dtype)
+    return sizes * inverse, power.astype(np.int32).astype(sizes.dtype)
 
 
 def generic_vectors(count: int, size: int, dtype: Any) -> np.ndarray:
@@ -63,6 +71,10 @@ def take(array: Array, index: Any, axis: int) -> Array:
     return lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )
+
+
+def put(array: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def _eliminate(system: Array) -> tuple[Array, Array, Array]:
@@ -135,7 +147,7 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
         rest, spare = remainder(vector), take(spares, i, 0)
         lost = jnp.abs(rest).max() <= rounding(vector) ** 1.5 * jnp.abs(vector).max()
         rest = halved(jnp.where(lost, remainder(spare), rest))[0]
-        return lax.dynamic_update_index_in_dim(frame, rest / jnp.linalg.norm(rest), i, 0)
+        return put(frame, i, rest / jnp.linalg.norm(rest))
 
     spares = jnp.asarray(generic_vectors(count, size, vectors.dtype))
     frame = repeat(count, add, jnp.zeros_like(vectors), count if count <= SMALL else 1)
@@ -145,11 +157,10 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
 class _Elimination(NamedTuple):
     rows: Array
     free: Array  # 1 for each entry that has not been a pivot
-    pivots: Array
-    shares: Array
+    sizes: Array  # each row's pivot and share
 
 
-def triangularise(vectors: Array) -> tuple[Array, Array, Array, Array]:
+def triangularise(vectors: Array, by_rows: bool = False) -> tuple[Array, Array, Array, Array]:
     """Gaussian elimination on rows, with each row's largest entry as its pivot.
 
     Returns:
@@ -160,34 +171,36 @@ def triangularise(vectors: Array) -> tuple[Array, Array, Array, Array]:
     count, size = vectors.shape
     floor, entries = 64 * rounding(vectors), np.arange(size, dtype=vectors.dtype)
     spares = np.abs(generic_vectors(1, size, vectors.dtype)[0])
-    spares = np.stack([np.roll(spares, j) for j in range(count)])
+    spares = jnp.asarray(np.stack([np.roll(spares, j) for j in range(count)]))
     overall = jnp.abs(vectors).max()
 
-    def eliminate(first: int, i: Array, done: _Elimination) -> _Elimination:
-        row, j = take(done.rows, i, 0), first + i
-        largest, original = jnp.abs(row).max(), (jnp.abs(take(vectors, j, 0)) * done.free).max()
+    def eliminate(i: Array, done: _Elimination) -> _Elimination:
+        row = take(done.rows, i, 0)
+        largest, original = jnp.abs(row).max(), (jnp.abs(take(vectors, i, 0)) * done.free).max()
         lost = largest <= floor * original
-        row = jnp.where(lost, take(jnp.asarray(spares), j, 0) * done.free, row)
-        chosen = entries == jnp.where(jnp.abs(row) == jnp.abs(row).max(), entries, size).min()
-        unit = jnp.where(chosen, 1, row * (1 / jnp.where(chosen, row, 0).sum()))
-        mask = chosen.astype(unit.dtype)
-        numbers, here = jnp.arange(len(done.rows)), jnp.arange(count) == j
-        multiples = jnp.where(numbers > i, done.rows @ mask, 0)
-        rows = done.rows - multiples[:, None] * unit[None]
+        row = jnp.where(lost, take(spares, i, 0) * done.free, row)
+        place = jnp.where(jnp.abs(row) == jnp.abs(row).max(), entries, size).min()
+        chosen = (entries == place).astype(row.dtype)
+        unit = jnp.where(entries == place, 1, row * (1 / (row @ chosen)))
+
+        def reduce(k: Array, rows: Array) -> Array:
+            other = take(rows, i + 1 + k, 0)
+            return put(rows, i + 1 + k, other - (other @ chosen) * unit)
+
+        if by_rows:
+            rows = repeat(count - 1 - i, reduce, done.rows)
+        else:
+            rows = done.rows - jnp.outer(
+                jnp.where(jnp.arange(count) > i, done.rows @ chosen, 0), unit
+            )
         pivot = jnp.where(lost, floor * jnp.where(original > 0, original, overall), largest)
+        share = jnp.where(lost, 0, largest / original)
         return _Elimination(
-            jnp.where((numbers == i)[:, None], unit[None], rows),
-            done.free - mask,
-            jnp.where(here, pivot, done.pivots),
-            jnp.where(here, jnp.where(lost, 0, largest / original), done.shares),
+            put(rows, i, unit), done.free - chosen, put(done.sizes, i, jnp.stack([pivot, share]))
         )
 
-    zeros, finished = jnp.zeros(count, vectors.dtype), []
-    done = _Elimination(vectors, jnp.ones(size, vectors.dtype), zeros, zeros)
-    # Finished rows are set aside now and then, which saves work but takes longer to compile.
-    edges = np.linspace(0, count, 2 + (count > 8) + (count > 16)).astype(int).tolist()
-    for first, last in itertools.pairwise(edges):
-        done = repeat(last - first, functools.partial(eliminate, first), done)
-        finished.append(done.rows[: last - first])
-        done = done._replace(rows=done.rows[last - first :])
-    return jnp.concatenate(finished), done.pivots, done.shares, done.shares == 0
+    start = _Elimination(
+        vectors, jnp.ones(size, vectors.dtype), jnp.zeros((count, 2), vectors.dtype)
+    )
+    rows, _, sizes = repeat(count, eliminate, start)
+    return rows, sizes[:, 0], sizes[:, 1], sizes[:, 1] == 0
