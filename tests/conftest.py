@@ -1,6 +1,5 @@
 import os
 import shlex
-from unittest import mock
 
 # Test processes share compiled kernels, but keep out of the user's own cache.
 os.environ.setdefault(
@@ -36,21 +35,20 @@ def command(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture(autouse=True)
 def quick_compilation(request, monkeypatch):
-    """Most of a test's time is LLVM optimising a kernel that then runs a few cells.
-
-    So the quick tier leaves that out for small models, except the two that it runs at size.
-    """
-    from jaxpop.atlas.compaction import Runner
-    from jaxpop.engine.backend.compile import EXTRA_OPTIONS
-
-    compile_kernel = Runner.kernel
-
-    def kernel(self, *arguments):
-        model = self.problem.model
-        plain = model.name not in ("two_age", "logistic") and len(model.state) <= 8
-        plain |= bool(request.node.get_closest_marker("few_steps"))
-        with mock.patch.dict(EXTRA_OPTIONS, UNOPTIMISED if plain else {}):
-            return compile_kernel(self, *arguments)
+    """Under XLA, most of a test's time would go to optimising a kernel that runs a few cells."""
+    from jaxpop.engine.backend import xla
 
     if not request.node.get_closest_marker("slow") or request.node.get_closest_marker("few_steps"):
-        monkeypatch.setattr(Runner, "kernel", kernel)
+        monkeypatch.setattr(xla, "EXTRA_OPTIONS", UNOPTIMISED)
+
+
+@pytest.fixture
+def no_compiling(monkeypatch):
+    """Call it, and compiling anything new is an error."""
+    from jaxpop.engine.backend import kernels, xla
+
+    def forbid():
+        monkeypatch.setattr(xla, "Kernel", None)
+        monkeypatch.setattr(kernels, "Kernel", None)
+
+    return forbid

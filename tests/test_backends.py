@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxpop.engine.backend.lanes import interpreter
 from numpy.testing import assert_allclose
 
 import jaxpop as jp
+from jaxpop.engine.backend import kernels
 from tests.helpers import labels
 
 A = np.array([[0.2, 0.0], [0.5, 0.3]])
@@ -32,7 +32,8 @@ def first_step(step, x0=(1.0, 1.0), **options):
 )
 def test_a_density_dependent_matrix_gets_an_atlas_on_the_tuned_path(step):
     atlas = jp.sweep(jp.model(step, x0=(1, 1)), {"f": [0.5, 5.0, 30.0]})
-    assert atlas.backend == "tuned" and labels(atlas)[:2] == ["extinct", "equilibrium"]
+    assert (atlas.backend, atlas.compiler) == ("tuned", "llvm")
+    assert labels(atlas)[:2] == ["extinct", "equilibrium"]
     assert "unresolved" not in labels(atlas)
     assert_allclose(atlas["mean"][1].sum(), np.log(5 * 0.5 / (0.8 * 0.7)))
 
@@ -81,7 +82,8 @@ def test_auto_falls_back_with_one_warning_and_tuned_raises(monkeypatch):
     def fail(*_):
         raise AssertionError("no rule")
 
-    monkeypatch.setattr(interpreter._Interpreter, "_primitive", fail)
+    monkeypatch.setattr(kernels, "translate", fail)
+    monkeypatch.setenv("JAXPOP_CACHE", "0")
     model = jp.model(lambda x, a=0.3125: a * x + 0.6875, x0=2.0)
     with pytest.warns(UserWarning, match="no rule.*vmap") as warned:
         found = jp.orbit_diagram(model, {"a": [0.3125]}, transient=50, steps=4)
@@ -94,14 +96,43 @@ def test_auto_falls_back_with_one_warning_and_tuned_raises(monkeypatch):
         jp.simulate(model, 1, backend="vamp")
 
 
-def test_a_name_that_jax_has_dropped_is_a_reason_to_fall_back(monkeypatch):
-    for name in [
-        name for name in sys.modules if "backend.lanes" in name or name.endswith(".tuned")
-    ]:
+def test_a_compiler_that_does_not_load_is_a_reason_to_fall_back(monkeypatch):
+    for name in [name for name in sys.modules if name.endswith((".tuned", ".backend.kernels"))]:
         monkeypatch.delitem(sys.modules, name)
-    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    with pytest.warns(UserWarning, match="xla_metadata"):
+    monkeypatch.delattr("jaxpop.engine.backend.kernels")
+    monkeypatch.setitem(sys.modules, "llvmlite", None)
+    with pytest.warns(UserWarning, match="llvmlite"):
         assert first_step(lambda x: 3 * x).backend == "vmap"
+
+
+@pytest.mark.parametrize(
+    ("step", "size"),
+    [
+        (lambda x: jnp.fft.irfft(2 * jnp.fft.rfft(x)), 8),
+        (lambda x: jax.pure_callback(lambda y: 2 * y, x, x, vmap_method="expand_dims"), 2),
+        (lambda x: np.full((200, 200), 0.01) @ x, 200),
+    ],
+    ids=["an FFT", "a callback", "a large product"],
+)
+def test_what_suits_xla_stays_there_without_a_warning(step, size):
+    found = first_step(step, np.ones(size), backend="tuned")
+    assert (found.backend, found.compiler) == ("tuned", "xla")
+    assert_allclose(found[1], 2)
+
+
+def test_a_bad_index_or_divisor_behaves_as_in_jax():
+    def step(x):
+        far, zero = x[0].astype(int) * 10**15, x[1].astype(int)
+        lowest, table = np.iinfo(int).min + zero, jnp.arange(100.0) + x[1]
+        numbers = table[far], table[-far], table.at[far].add(1).sum(), 7 // zero, 7 % zero
+        return jnp.array(
+            [*numbers, jax.lax.div(lowest, zero - 1), (x[1] / x[1]).astype(int)], float
+        )
+
+    x0 = np.eye(7)[0]
+    found = first_step(step, x0)
+    with jax.enable_x64():
+        assert found.compiler == "llvm" and found[1].values.tolist() == step(jnp.array(x0)).tolist()
 
 
 def test_a_fault_in_the_step_is_reported_at_its_line():

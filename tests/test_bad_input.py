@@ -5,15 +5,14 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from jaxpop.engine.backend import compile
 
 R = {"r": [2.0, 3.0]}
 
 
 @pytest.fixture(autouse=True)
-def no_work(monkeypatch, request):
+def no_work(no_compiling, request):
     if "float32" not in request.node.name:
-        monkeypatch.setattr(compile, "Kernel", None)
+        no_compiling()
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxpop as jp
 from jaxpop.atlas.stages import Run
-from jaxpop.engine.backend import compile
+from jaxpop.engine.backend import kernels, xla
 from jaxpop.engine.problem import Problem
 from jaxpop.measures.selection import Selection
 from tests.helpers import python
@@ -95,7 +95,9 @@ def version(edit, number):
 
 def kernel_key(model, measures):
     selection = Selection(Problem(model), measures)
-    return Run(selection.problem, selection.measures(with_extent=False), 0)
+    return kernels.StageFunction(
+        Run(selection.measures(with_extent=False), 0), selection.problem, None
+    )
 
 
 @settings(max_examples=60)
@@ -103,7 +105,7 @@ def kernel_key(model, measures):
 def test_an_edit_changes_the_kernels_key_and_no_edit_does_not(edit, old, new):
     first, again, edited = (kernel_key(*version(edit, number)) for number in (old, old, new))
     assert first != edited
-    assert (first == again) != first.problem.dynamics.step.calls_out
+    assert (first == again) != first.model.dynamics.step.calls_out
 
 
 @pytest.mark.slow
@@ -156,7 +158,7 @@ def test_the_disk_cache_keys_on_options_mends_itself_and_has_a_cap(tmp_path, mon
 
     def double(**options):
         x = np.ones(3, np.float32)
-        return compile.Kernel(lambda x: x + x, (x,), x.dtype, options, False)(x).tolist()
+        return xla.Kernel(lambda x: x + x, (x,), x.dtype, options, False)(x).tolist()
 
     assert double() == double() == [2] * 3
     (first,) = (tmp_path / "kernels").iterdir()
@@ -172,13 +174,13 @@ def test_the_disk_cache_keys_on_options_mends_itself_and_has_a_cap(tmp_path, mon
 
 LATER_RUN = """
 import sys, numpy as np, jaxpop as jp
-from jaxpop.engine.backend.compile import Kernel
-traced, trace = [], Kernel.trace
-Kernel.trace = lambda self: traced.append(type(self._program).__name__) or trace(self)
+from jaxpop.engine.backend import kernels
+traced, trace = [], kernels.trace
+kernels.trace = lambda function, *shapes: traced.append(function) or trace(function, *shapes)
 rates, weight = np.full(2, float(sys.argv[1])), float(sys.argv[2])
 last = jp.Measure("last", lambda s: 0.0, lambda _, s: weight * s.x[0], lambda x, s: x)
 found = jp.sweep(jp.model(lambda x: rates * x + 1, x0=(0, 0)), measures=["lyapunov", last])
-print(traced.count("StageProgram"), found["last"].item(), np.exp(found.lyapunov[0].item()))
+print(len(traced), found["last"].item(), np.exp(found.lyapunov[0].item()))
 """
 
 
@@ -189,3 +191,22 @@ def test_a_later_run_traces_only_what_has_changed(tmp_path, monkeypatch):
         traced, *values = map(float, python("-c", LATER_RUN, rate, weight).stdout.split())
         assert bool(traced) == is_new
         np.testing.assert_allclose(values, [weight / (1 - rate), rate], rtol=1e-6)
+
+
+def test_an_edit_compiles_only_the_loops_that_hold_the_step(monkeypatch):
+    def sweep(constant, **options):
+        model = jp.model(lambda x, r=1.5: x * jnp.exp(r * (constant - x)), x0=0.5)
+        return jp.sweep(model, **options)["mean"].item()
+
+    def spy(function, *shapes):
+        traced.add(type(getattr(function, "stage", function)).__name__)
+        return trace(function, *shapes)
+
+    monkeypatch.setenv("JAXPOP_CACHE", "0")
+    assert_allclose(sweep(0.8125), 0.8125)
+    traced, trace = set(), kernels.trace
+    monkeypatch.setattr(kernels, "trace", spy)
+    assert_allclose(sweep(0.8125, measures=["default", "persists"]), 0.8125)
+    assert not traced
+    assert_allclose(sweep(0.6875), 0.6875)
+    assert traced == {"Settle", "Run", "ModelFunction"}

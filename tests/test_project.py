@@ -32,6 +32,7 @@ LAYERS = [
     {"models"},
     {"blocks", "matrices"},
     {"definition"},
+    {"compiler"},
     {"checks", "folders", "regimes", "version"},
 ]
 
@@ -93,9 +94,16 @@ def test_no_imports_run_in_a_circle():
     graphlib.TopologicalSorter(imports).prepare()
 
 
-def test_only_the_back_ends_know_of_lanes_and_hints():
+def test_only_the_back_ends_use_the_compiler():
+    """Other code may only mark what it traces."""
     for file in (ROOT / "jaxpop").rglob("*.py"):
-        assert "backend" in file.parts or not re.search(r"\blanes\b|xla_", file.read_text()), file
+        uses = re.search(r"llvmlite|jaxpop\.compiler(?!\.marks)", file.read_text())
+        assert not uses or {"backend", "compiler"} & set(file.parts), file
+
+
+def test_no_private_part_of_jax_is_used():
+    for file in (ROOT / "jaxpop").rglob("*.py"):
+        assert "jax._src" not in file.read_text(), file
 
 
 def test_no_module_shadows_a_public_function():

@@ -14,20 +14,25 @@ from scipy.optimize import linear_sum_assignment
 from jaxpop.engine.devices import precision
 from jaxpop.engine.solve.eigenvalues import eigenvalues, leading_eigenvalues
 from jaxpop.engine.solve.linalg import triangularise
+from tests.compiler.running import compiled
 
-compiled = functools.cache(jax.jit)
+
+@functools.cache
+def natively(size):
+    return compiled(lambda _, matrix: eigenvalues(matrix), (), np.eye(size), width=1)
 
 
 def check(matrix, expected=None, tolerance=1e-9):
     with precision("float64"):
-        real, imaginary = map(np.asarray, compiled(eigenvalues)(np.asarray(matrix, float)))
-    found = real + 1j * imaginary
+        matrix = np.asarray(matrix, float)
+        real, imaginary = natively(len(matrix))((), matrix[..., None])
+    found = (real + 1j * imaginary)[:, 0]
     gaps = np.abs(found[:, None] - (np.linalg.eigvals(matrix) if expected is None else expected))
     assert gaps[linear_sum_assignment(gaps)].max() <= tolerance * np.abs(matrix).max()
     assert (np.diff(np.abs(found)) <= 1e-12 * np.abs(found[0])).all()
 
 
-@pytest.mark.parametrize("size", [2, 7])
+@pytest.mark.parametrize("size", [2, 4, 7, 24])
 @given(seed=st.integers(0, 2**31), scale=st.integers(-200, 200))
 def test_eigenvalues_of_random_matrices(size, seed, scale):
     check(np.random.default_rng(seed).normal(size=(size, size)) * 10.0**scale)
@@ -41,11 +46,12 @@ def test_eigenvalues_that_defeat_plain_shifts():
     check(np.ones((7, 7)))
 
 
-def test_elimination_against_lapack():
+@pytest.mark.parametrize("by_rows", [False, True])
+def test_elimination_against_lapack(by_rows):
     rows = np.random.default_rng(0).normal(size=(4, 6))
     lower, upper = lu(rows.T, permute_l=True)
     with precision("float64"):
-        units, pivots, _, lost = jax.jit(triangularise)(rows)
+        units, pivots, _, lost = jax.jit(triangularise, static_argnums=1)(rows, by_rows)
     assert_allclose(pivots, np.abs(np.diag(upper)), rtol=1e-12)
     assert_allclose(units, lower.T, atol=1e-12)
     assert not np.any(lost)

@@ -1,5 +1,6 @@
 """A store never loses or mixes results, or a user's own work."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -21,8 +22,8 @@ from numpy.testing import assert_allclose
 import jaxpop as jp
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.store.format import open_store
-from tests.format_1_calls import CALLS
 from tests.helpers import labels
+from tests.released_calls import CALLS, LATER_CALLS, SLOPE, R
 from tests.test_store import contents, fail_on_call, run
 
 DAMAGE = [
@@ -128,11 +129,55 @@ def test_an_unfinished_store_of_format_1_is_finished_by_its_call(name, tmp_path)
     path = tmp_path / f"{name}.zarr"
     begun = open_store(path).load()
     finished = CALLS[name](store=path)
-    fresh = CALLS[name](**({"transient": 4000, "steps": 4000} if name == "seasonal" else {}))
+    lengths = {"transient": 4000, "steps": 4000} if name == "seasonal" else {}
+    fresh = CALLS[name](**lengths, **limits_of(name, begun))
     assert finished.jaxpop_format == 1 and "reason" not in finished
     assert [entry["method"] for entry in json.loads(finished.history)] == [1, 2]
     xr.testing.assert_equal(open_store(path).isel(r=[0, 1]), begun.isel(r=[0, 1]))
     xr.testing.assert_equal(finished.isel(r=[2, 3]), fresh[list(finished)].isel(r=[2, 3]))
+
+
+def limits_of(name, begun):
+    return {"limits": json.loads(begun.limits)} if name == "ranged" else {}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "ranged")) for n in LATER_CALLS]
+)
+def test_an_unfinished_store_of_format_2_is_finished_by_its_call(name, tmp_path):
+    zipfile.ZipFile(Path(__file__).parent / "stores/format_2_unfinished.zip").extractall(tmp_path)
+    path = tmp_path / f"{name}.zarr"
+    begun = open_store(path).load()
+    finished, fresh = LATER_CALLS[name](store=path), LATER_CALLS[name](**limits_of(name, begun))
+    (axis,) = set(begun.dims) & {"r", "r1"}
+    assert finished.compiler == "xla, llvm"
+    xr.testing.assert_equal(open_store(path).isel({axis: [0, 1]}), begun.isel({axis: [0, 1]}))
+    xr.testing.assert_equal(finished.isel({axis: [2, 3]}), fresh.isel({axis: [2, 3]}))
+    xr.testing.assert_equal(LATER_CALLS[name](store=path), finished)
+
+
+def test_a_measure_edited_since_an_earlier_release_is_refused(tmp_path):
+    zipfile.ZipFile(Path(__file__).parent / "stores/format_2_unfinished.zip").extractall(tmp_path)
+    edited = dataclasses.replace(SLOPE, finish=lambda total, step: total / step.t)
+    with pytest.raises(ValueError, match="gives other values"):
+        jp.sweep(
+            jp.models.logistic(), R, measures=["mean", edited], store=tmp_path / "measure.zarr"
+        )
+
+
+def test_the_last_digit_of_a_computed_number_makes_no_other_run(tmp_path):
+    def sweep(factor, r=(5.0, 8.0)):
+        over, options = {"r": factor * np.array(r)}, dict(measures="mean", steps=8, store=tmp_path)
+        fixed = dict(params={"b": factor * 0.3}, x0=(factor * 0.7, 1))
+        return jp.sweep(jp.models.two_age(), over, **fixed, **options).load()
+
+    xr.testing.assert_identical(sweep(1), sweep(1 + 5e-16))
+    with pytest.raises(ValueError, match="parameter b was.*x0 was.*axis r was"):
+        sweep(1 + 1e-12)
+    shutil.rmtree(tmp_path)
+    sweep(1, 5 + np.arange(2) * 1e-14)
+    with pytest.raises(ValueError, match="axis r was"):  # the next window of a deep zoom
+        sweep(1, 5 + np.arange(2, 4) * 1e-14)
 
 
 def test_format_1_refuses_another_model(tmp_path):

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpop as jp
-from jaxpop.engine.backend import compile
 from tests.helpers import noisy_ricker, python
 
 SHORT = dict(transient=50, steps=150)
@@ -91,9 +90,9 @@ def test_a_measure_of_your_own():
     assert_allclose(result.squares[0], 12 * (orbit**2).mean("time"))
 
 
-def test_new_values_and_grids_compile_nothing(monkeypatch):
+def test_new_values_and_grids_compile_nothing(no_compiling):
     jp.sweep(jp.models.two_age(), OVER, **SHORT)
-    monkeypatch.setattr(compile, "Kernel", None)
+    no_compiling()
     jp.sweep(
         jp.models.two_age(), {"r": [3], "v": [0.2]}, params={"b": 1}, x0=(2, 1), steps=9, seed=4
     )

@@ -1,19 +1,22 @@
 """Steps as ecologists and dynamicists spell them, and the catalogue, on both back ends."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 from jax.numpy import exp, stack
-from jaxpop.engine.backend.tuning import Workload, current_device, tune
 
 import jaxpop as jp
-from jaxpop.engine.backend.interface import load
 from jaxpop.engine.devices import precision
 from jaxpop.engine.iterate import follow
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.system import carried
 from jaxpop.models.entry import CATALOGUE
+from tests.compiler.running import compiled
 
 F, P = np.array([0, 1.5, 2.0]), np.array([0.6, 0.4])
 U = np.array([[0.1, 0, 0], [0.6, 0.2, 0], [0, 0.4, 0.7]])
@@ -208,29 +211,36 @@ def written(name):
     return jp.model(step, x0=start, params={"r": 1.6})
 
 
+LEFT_TO_XLA = {"FFT", "resolvent", "platte_thistle"}
+
+
+def model_named(name):
+    return written(name) if name in WRITTEN else CATALOGUE[name]()
+
+
 @pytest.mark.slow
+@pytest.mark.few_steps
 @pytest.mark.parametrize("name", [*WRITTEN, *sorted(CATALOGUE)])
 def test_three_steps_and_their_derivative(name):
-    """Compiled as a sweep would be, so that an error here is a model that would fall back."""
-    problem = Problem(written(name) if name in WRITTEN else CATALOGUE[name]())
-    tuning = tune(current_device(), Workload(problem.size, 2, problem.model._takes_key), 2**10)
-    random = np.random.default_rng(1)
-    cells = problem.x0[:, None] * random.uniform(0.8, 1.2, (3, problem.size, tuning.width))
+    options = dict(measures="lyapunov", transient=0, steps=3, exponents=1, backend="tuned")
+    assert jp.sweep(model_named(name), **options).compiler == (
+        "xla" if name in LEFT_TO_XLA else "llvm"
+    )
+    if name in LEFT_TO_XLA:
+        return
+    problem = Problem(model_named(name))
+    cells = problem.x0[:, None] * np.random.default_rng(1).uniform(0.8, 1.2, (7, problem.size, 8))
 
-    def program(shared, cell):
+    def program(by_rows, shared, cell):
         system = problem.system(shared[0], jax.tree.map(lambda a: a[0], problem.cells()))
         x, vectors = follow(
-            system, cell[0], 0, shared[1], lambda v, s: system.push(s.x, s.t, v), cell[1:]
+            replace(system, by_rows=by_rows), cell[0], 0, shared[1], carried, cell[1:]
         )
         return jnp.concatenate([x[None], vectors])
 
-    def run(backend):
-        function = jax.jit(lambda shared, cells: backend.over_cells(program, shared, cells, tuning))
-        with precision("float64"):
-            return np.asarray(function((problem.fixed, np.int64(3)), cells))
-
-    expected = run(load("vmap"))
-    assert np.isfinite(expected).all()
-    np.testing.assert_allclose(
-        run(load("tuned")), expected, rtol=1e-8, atol=1e-11 * np.abs(expected).max()
-    )
+    shared = problem.fixed, np.asarray(3)
+    with precision("float64"):
+        expected = jax.jit(jax.vmap(partial(program, False), (None, -1), -1))(shared, cells)
+        found = compiled(partial(program, True), shared, cells[..., 0], 4)(shared, cells)
+    assert np.isfinite(expected := np.asarray(expected)).all()
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-11 * np.abs(expected).max())

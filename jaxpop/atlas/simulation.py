@@ -56,7 +56,7 @@ def simulate(
     require_memory(
         f"A trajectory of {steps:,} steps", size, "keep fewer, or reduce it with jp.sweep"
     )
-    backend, recorder = prepared(backend, lambda chosen: Recorder(problem, chosen), model.name)
+    facts, recorder = prepared(backend, lambda chosen: Recorder(problem, chosen), model.name)
     states = recorder(problem.cells(), transient, steps + 1)[0]
     coordinates = {"time": transient + np.arange(steps + 1), "state": list(model.state)}
     return xr.DataArray(
@@ -64,5 +64,5 @@ def simulate(
         coordinates,
         ("time", "state"),
         model.name,
-        attributes({**problem.describe(), "backend": backend}),
+        attributes(problem.describe() | facts),
     )

@@ -68,7 +68,8 @@ def sweep(
         dtype: `"float64"` or `"float32"`.
         seed: with a cell's coordinates, fixes its noise.
         backend: `"tuned"` is the fast one, and `"vmap"` plain `jax.vmap`. `"auto"` takes the first,
-            and warns if it has to fall back on the second. The result's attribute says which ran.
+            and warns if it has to fall back on the second. The result's attributes `backend` and
+            `compiler` say what ran.
         store: a folder or URL to stream the result to. Repeating the call resumes it.
         overwrite: replace what the store holds.
         progress: show a progress bar.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -19,6 +20,7 @@ from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.inheritance import inheriting
 from jaxpop.atlas.recording import record
 from jaxpop.atlas.schema import Schema, Variable
+from jaxpop.atlas.store.format import to_be_resumed
 from jaxpop.atlas.written import Written
 from jaxpop.checks import finite_array, run_length, unknown, whole_number
 from jaxpop.definition import Model
@@ -66,7 +68,8 @@ def orbit_diagram(
         transient: steps to discard.
         steps: steps to measure.
         bins: how finely the observed range is divided.
-        limits: that range; by default from a trial run on up to 256 of the cells.
+        limits: that range; by default from a trial run on up to 256 of the cells, or as in the
+            store that is being resumed.
         log: space the bins logarithmically.
         dtype: `"float64"` or `"float32"`.
         seed: fixes a stochastic model's noise.
@@ -91,6 +94,9 @@ def orbit_diagram(
     with faults.explaining("The function in observe"):
         fingerprint = written.fingerprints[-1]
     work = _Histograms(written, label, transient, steps, bins, bool(log))
+    begun = to_be_resumed(**execution)
+    if limits is None and "limits" in begun and json.loads(begun["log"]) == bool(log):
+        limits = json.loads(begun["limits"])  # another trial would round differently
     if limits is None:
         limits, execution["backend"] = work.trial_range(
             grid, inherit, execution.get("backend", "auto")

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxpop.compiler import llvm
 
-
 # Spilt vectors must not straddle cache lines.
 _ATTRIBUTES = 'nounwind alignstack=64 "stackrealign" "prefer-vector-width"="512"'
 

@@ -88,7 +88,7 @@ def uncertainty(
             Selection(problem, None, problem.size if problem.size <= 5 else 2), transient, steps
         )
     )
-    backend, _ = prepared(backend, lambda chosen: runs.prepare(chosen, draws), model.name)
+    ran, _ = prepared(backend, lambda chosen: runs.prepare(chosen, draws), model.name)
     found = runs(problem.cells(values, np.arange(draws, dtype=np.uint64)[:, None].view(np.uint32)))
     top, level = found["lyapunov"][:, 0], fitted.attrs["level"]
     tails = [(1 - level) / 2, (1 + level) / 2]
@@ -112,7 +112,5 @@ def uncertainty(
     return xr.Dataset(
         variables,
         labels,
-        attributes(
-            {"analysis": "uncertainty", **problem.describe(), "level": level, "backend": backend}
-        ),
+        attributes({"analysis": "uncertainty", **problem.describe(), "level": level, **ran}),
     )

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.scipy.signal import convolve2d
 
 from jaxpop.compiler.program import Unsupported
 from jaxpop.engine.devices import precision
@@ -113,6 +115,15 @@ OPERATIONS = [
     lambda a, b, c: jnp.abs(jnp.nan_to_num(a, posinf=1, neginf=1) * 1j + 1) * b,
     lambda a, b, c: jax.checkpoint(lambda a: a * jnp.sin(a))(a) + jax.jit(jnp.cos)(b),
     lambda a, b, c: sum(lax.optimization_barrier((a * c, b))),
+    lambda a, b, c: lax.erf_inv(a - 0.5) + jnp.nextafter(lax.stop_gradient(b), 2) * (b > 0.2),
+    lambda a, b, c: lax.cummax(a) - lax.cummin(b, reverse=True) + b[jnp.argmin(a)],
+    lambda a, b, c: jnp.searchsorted(jnp.sort(a), b) + jnp.searchsorted(np.sort(c), a, "right") * b,
+    lambda a, b, c: b[jnp.argsort(a)] + jnp.median(b) + checkpoint_name(a, "kept"),
+    lambda a, b, c: lax.platform_dependent(a, tpu=jnp.sin, default=jnp.cos) * b,
+    lambda a, b, c: (
+        (lambda z: z.real * (z**2).imag)(jnp.exp(1j * jnp.tanh(whole(a) + 0.0)) / (2 + 1j)) * b
+    ),
+    lambda a, b, c: convolve2d(jnp.outer(a, b), jnp.outer(b[:2], b[1:]), "same")[1],
     lambda a, b, c: lax.cond(a[0] > 0.5, lambda: a * c, lambda: b - 1),
     lambda a, b, c: lax.switch(whole(a[1]), [lambda: a, lambda: b * b, lambda: 0 * a + c]),
     lambda a, b, c: lax.scan(lambda s, u: (s * 0.5 + u, s * u), a[0], b)[1],

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpop.atlas.execute.work import Job, facts_of_this_machine
+from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Region, region_shape
 from jaxpop.atlas.store.writing import Permit, StoreSink
 
@@ -77,7 +77,7 @@ class Cluster:
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(parcel: _Parcel) -> tuple[Job, str]:
+def _unpacked(parcel: _Parcel) -> tuple[Job, dict[str, str]]:
     import cloudpickle
     from distributed import get_worker
 
@@ -113,6 +113,6 @@ def _compute(parcel: _Parcel, region: Region) -> Any:
 
 
 def _tile(parcel: _Parcel, permit: Permit, region: Region) -> tuple[int, dict[str, str]]:
-    job, backend = _unpacked(parcel)
+    job, facts = _unpacked(parcel)
     permit.write(region, job.compute(region))
-    return math.prod(region_shape(region)), facts_of_this_machine(backend)
+    return math.prod(region_shape(region)), facts

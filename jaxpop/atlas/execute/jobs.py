@@ -14,7 +14,7 @@ from jaxpop.atlas.execute.cluster import Cluster
 from jaxpop.atlas.execute.memory import MemorySink
 from jaxpop.atlas.execute.progress import progress_bar
 from jaxpop.atlas.execute.threads import default_threads, in_threads
-from jaxpop.atlas.execute.work import Job, facts_of_this_machine
+from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Region, region_shape
 from jaxpop.atlas.store.writing import open_for_writing
 from jaxpop.checks import whole_number
@@ -41,7 +41,7 @@ class _Run:
     ) -> None:
         self.job, self.schema, self.written = job, job.schema, job.written
         self._choice = check_choice(choice)
-        self._backend = ""
+        self._facts: dict[str, str] = {}
         self._tile = None if tile is None else whole_number("tile", tile, 1)
         self._threads = None if threads is None else whole_number("threads", threads, 1, 4096)
         self._cluster = None if client is None else Cluster(client, job, choice)
@@ -55,7 +55,7 @@ class _Run:
         if self._cluster:
             cells = self._cluster.tile_cells()
         else:
-            self._backend = self._backend or self.job.prepare(self._choice)
+            self._facts = self._facts or self.job.prepare(self._choice)
             cells = self.job.tile_cells(self._threads or default_threads())
         return self.job.tile or self.schema.grid.tile_shape(
             self._tile or cells, whole_first_axis=self.job.whole_first_axis
@@ -77,7 +77,7 @@ class _Run:
             if self._cluster:
                 self._cluster.fill(sink, advance)
             else:
-                sink.note(**facts_of_this_machine(self._backend))
+                sink.note(**self._facts)
                 in_threads(fill_one, sink.pending(), self._threads or default_threads())
 
 

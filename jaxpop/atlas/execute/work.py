@@ -68,10 +68,11 @@ class Job:
     whole_first_axis: bool = False  # no tile may cut it
     tile: tuple[int, ...] | None = None  # the shape of a tile, if the results depend on it
 
-    def prepare(self, choice: str) -> str:
-        """The name of the back end that will run it."""
+    def prepare(self, choice: str) -> dict[str, str]:
+        """Gives what will run it."""
         cells, name = self.schema.grid.size, self.written.problem.model.name
-        return prepared(choice, lambda backend: self.work.prepare(backend, cells), name)[0]
+        facts = prepared(choice, lambda backend: self.work.prepare(backend, cells), name)[0]
+        return {"jax_version": jax.__version__, "device": devices()[0].device_kind} | facts
 
     def tile_cells(self, workers: int) -> int:
         """Enough tiles to keep the workers busy and the bar moving."""
@@ -89,7 +90,3 @@ class Job:
             )
             for name, variable in self.schema.variables.items()
         }
-
-
-def facts_of_this_machine(backend: str) -> dict[str, str]:
-    return {"jax_version": jax.__version__, "device": devices()[0].device_kind, "backend": backend}

@@ -13,6 +13,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from jaxpop.atlas.schema import Schema
+from jaxpop.atlas.store.comparison import same_numbers
 from jaxpop.atlas.store.format import BUILDING_KEY, FORMAT_KEY, FORMAT_VERSION, RUN, Manifest
 from jaxpop.atlas.store.locations import LOCKS, PRIVATE, RECEIPTS, Location
 
@@ -128,7 +129,7 @@ def has_coordinate(path: Location, name: str, values: np.ndarray) -> bool:
         stored = zarr.open_array(path.address, path=name, mode="r", zarr_format=3)[...]
     except Exception:  # missing or damaged, and either way to be written again
         return False
-    return bool(np.asarray(stored).tolist() == values.tolist())
+    return same_numbers(stored, values)
 
 
 def _stranded(path: Location, old: Manifest | None, schema: Schema) -> list[str]:

@@ -11,25 +11,27 @@ import numpy as np
 
 from jaxpop.regimes import Regime
 
-PROVENANCE = ("jaxpop_version", "jax_version", "device", "backend")
+PROVENANCE = ("jaxpop_version", "jax_version", "device", "backend", "compiler")
 _OPTIONAL = ("angles", "logarithmic", "refine")  # recorded only where they are in use
 _DIGEST = re.compile(r"\b[0-9a-f]{16}\b")
 _WITH_DIGESTS = ("fingerprint", "measures", "observer")
 
+_ROUNDING = 64 * np.finfo(float).eps  # `geomspace` magnifies the rounding of a log
 _SAME_CYCLE = 1e-6  # relative; a cycle's values come from Newton's method, so repeat closely
 _SAME_AVERAGE = 0.1  # of a variable's size; in chaos, other rounding gives another sample
 _MAY_DIFFER = 0.1  # of the cells: on the edge of a label, or on a basin boundary
 
 
-def differences(
-    stored: Mapping[str, Any], wanted: Mapping[str, Any], *, digests: bool = True
-) -> list[str]:
-    found = []
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """In the settings. Digests that two versions cannot share are passed over."""
+    found, unshared = [], unshared_digests(stored, wanted)
     for name in [name for name in {**wanted, **dict.fromkeys(_OPTIONAL)} if name not in PROVENANCE]:
         old, new = stored.get(name), wanted.get(name)
-        if not digests and name in _WITH_DIGESTS:
+        if name in unshared:
             old, new = (_DIGEST.sub("", str(text)) for text in (old, new))
-        if old == new:
+        if old == new or (
+            name == "x0" and old and same_numbers(json.loads(old), json.loads(str(new)))
+        ):
             continue
         if name == "fingerprint":
             if stored.get("dtype") == wanted["dtype"]:
@@ -40,7 +42,7 @@ def differences(
             changes = [
                 f"{kind} {key} was {_brief(old.get(key))}, now {_brief(new.get(key))}"
                 for key in {**old, **new}
-                if old.get(key) != new.get(key)
+                if not same_numbers(old.get(key), new.get(key))
             ]
             if name == "axes" and not changes:
                 changes = [f"the axes' order was {list(old)}, now {list(new)}"]
@@ -48,6 +50,25 @@ def differences(
         else:
             found.append(f"{name} was {_brief(old)}, now {_brief(new)}")
     return found
+
+
+def unshared_digests(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """Those that differ, and may for the versions' sake. A measure's covers some of the engine."""
+    names: tuple[str, ...] = ()
+    if stored["jax_version"] != wanted["jax_version"]:
+        names = _WITH_DIGESTS
+    elif stored["jaxpop_version"] != wanted["jaxpop_version"] and stored["jaxpop_format"] > 1:
+        names = ("measures",)
+    return [name for name in names if stored.get(name) != wanted.get(name)]
+
+
+def same_numbers(old: Any, new: Any) -> bool:
+    """Up to rounding, in which one machine's `exp` or `geomspace` differs from another's."""
+    a, b = np.asarray(old), np.asarray(new)
+    if a.shape != b.shape or not a.dtype.kind == b.dtype.kind == "f":
+        return bool(a.tolist() == b.tolist())
+    spacing = np.diff(np.unique(a)).min(initial=np.inf)  # a deep zoom is told from its neighbour
+    return bool((np.abs(a - b) <= np.minimum(_ROUNDING * np.abs(a), spacing / 1000)).all())
 
 
 def _brief(value: Any) -> str:

@@ -62,12 +62,15 @@ def _deduced(path: Location, attributes: dict[str, Any]) -> Manifest:
     return Manifest(attributes, sorted(variables), sorted(dims & nodes.keys()))
 
 
-def will_resume_format_1(store: Any = None, overwrite: bool = False, **_: Any) -> bool:
-    """Such a store is finished with the defaults and the variables that it was begun with."""
+def to_be_resumed(store: Any = None, overwrite: bool = False, **_: Any) -> dict[str, Any]:
+    """The attributes of the store that a run with these arguments would go on with, if any."""
     manifest = None if store is None or overwrite else read_manifest(Location(store))
-    return (
-        manifest is not None and manifest.version == 1 and BUILDING_KEY not in manifest.attributes
-    )
+    return {} if manifest is None or BUILDING_KEY in manifest.attributes else manifest.attributes
+
+
+def will_resume_format_1(**execution: Any) -> bool:
+    """Such a store is finished with the defaults and the variables that it was begun with."""
+    return to_be_resumed(**execution).get(FORMAT_KEY) == 1
 
 
 def require_store(path: Location) -> Manifest:

@@ -10,14 +10,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 import xarray as xr
 
 from jaxpop.atlas.grid import Region
 from jaxpop.atlas.schema import Schema
 from jaxpop.atlas.store import building
-from jaxpop.atlas.store.comparison import differences, disagreement
+from jaxpop.atlas.store.comparison import differences, disagreement, unshared_digests
 from jaxpop.atlas.store.format import (
     BUILDING_KEY,
     FORMAT_VERSION,
@@ -113,8 +112,8 @@ class StoreSink:
             entry := {"jaxpop_version": __version__, **facts, "method": FORMAT_VERSION}
         ) not in history:
             history.append(entry)
-        for name in ("backend", "device"):
-            attributes[name] = ", ".join(dict.fromkeys(entry[name] for entry in history))
+        for name in ("backend", "compiler", "device"):  # earlier releases had only one compiler
+            attributes[name] = ", ".join(dict.fromkeys(entry.get(name, "xla") for entry in history))
         self.manifest = self.manifest._replace(
             attributes=attributes | {"history": json.dumps(history)}
         )
@@ -221,10 +220,15 @@ def _require_same_run(
             )
 
     stored, wanted = manifest.attributes, schema.attributes
-    require(differences(stored, wanted, digests=stored["jax_version"] == jax.__version__))
+    axes = schema.grid.axes
+    if list(json.loads(stored["axes"])) == list(axes) and all(
+        building.has_coordinate(path, name, values) for name, values in axes.items()
+    ):
+        wanted["axes"] = stored["axes"]
+    require(differences(stored, wanted))
     tiles = Tiles(path, manifest)
     found = tiles.inventory()
-    if not differences(stored, wanted) and not source.written.calls_out:
+    if not unshared_digests(stored, wanted) and not source.written.calls_out:
         return found
     if manifest.responses is not None:
         same = same_responses(manifest.responses, source.responses(), source.written.problem.dtype)

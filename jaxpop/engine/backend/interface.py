@@ -54,12 +54,25 @@ def check_choice(choice: object) -> str:
     return choice
 
 
-def prepared(choice: str, prepare: Callable[[Backend], Built], model: str) -> tuple[str, Built]:
-    """The back end on which `prepare`, which compiles an analysis, succeeded; and its result."""
+def prepared(
+    choice: str, prepare: Callable[[Backend], Built], model: str
+) -> tuple[dict[str, str], Built]:
+    """What `prepare`, which compiles an analysis, succeeded on; and its result."""
+
+    def on(name: str) -> tuple[dict[str, str], Built]:
+        facts, machine_for = {"backend": name, "compiler": "llvm"}, load(name)
+
+        def noting(setting: Setting, plan: Plan) -> Machine:
+            if not (machine := machine_for(setting, plan)).is_native:
+                facts["compiler"] = "xla"
+            return machine
+
+        return facts, prepare(noting)
+
     obstacle = None
     if check_choice(choice) != "vmap":
         try:
-            return "tuned", prepare(load("tuned"))
+            return on("tuned")
         except InterruptedError:
             raise
         except Exception as error:
@@ -69,7 +82,7 @@ def prepared(choice: str, prepare: Callable[[Backend], Built], model: str) -> tu
         if choice == "tuned":
             raise ValueError(f"{obstacle}; use backend='auto' or 'vmap'.")
     try:
-        built = prepare(load("vmap"))
+        built = on("vmap")
     except InterruptedError:
         raise
     except Exception as error:
@@ -79,7 +92,7 @@ def prepared(choice: str, prepare: Callable[[Backend], Built], model: str) -> tu
             f"{obstacle}, so the slower vmap back end runs it; backend='vmap' asks for that.",
             stacklevel=4,
         )
-    return "vmap", built
+    return built
 
 
 def _summary(error: Exception) -> str:

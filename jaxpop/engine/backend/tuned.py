@@ -88,10 +88,6 @@ class Native:
         size, lanes = self.problem.size, cpu.host().vector_bytes // self.layout.word.itemsize
         if self.setting.in_turn and self.setting.cells <= 4:
             return 4
-        import os
-
-        if w := os.environ.get("W_" + type(stage).__name__):
-            return int(w)
         entries = size * (1 + stage.tangents(size))
         vectors = 2 if entries <= 12 else 1
         if stage.is_hot and (size == 1 or entries <= 4):

@@ -1,4 +1,4 @@
-"""Calls whose stores, as the first release wrote them, are in stores/format_1_unfinished.zip."""
+"""Calls whose stores, half done by each release, are in stores/format_*_unfinished.zip."""
 
 import jax
 import jax.numpy as jnp
@@ -32,5 +32,16 @@ CALLS = {
     "diagram": lambda **o: jp.orbit_diagram(
         jp.models.logistic(), R, observe=lambda x: 2 * x[0], bins=8, limits=(-0.1, 2), **o
     ),
+    "ranged": lambda **o: jp.orbit_diagram(
+        jp.models.two_age(), {"r": [5.0, 8.0, 26.0, 33.0]}, bins=16, **o
+    ),
     "equilibria": lambda **o: jp.equilibria(SEASONAL, {"r": np.linspace(0.5, 1.5, 4)}, **o),
+}
+LATER_CALLS = CALLS | {
+    "alignment": lambda **o: jp.sweep(jp.models.two_age(), FIGURE_2, measures=["sali"], **o),
+    "invasion": lambda **o: jp.invasion(
+        jp.models.ricker_competition(), {"r1": R["r"]}, absent="N2", **o
+    ),
+    "extinction": lambda **o: jp.extinction(NOISY, R, threshold=0.3, steps=20, **o),
+    "settling": lambda **o: jp.settling_time(jp.models.logistic(), R, **o),
 }
