@@ -8,7 +8,7 @@ NAMES = [
     "speed",
     "host",
     "peers",
-    "occupancy",
+    "release",
     "spectra",
     "dimension",
     "accuracy",
@@ -19,7 +19,7 @@ NAMES = [
     "memory",
     "refinement",
 ]
-ON_REQUEST = ["coverage", "faults", "figures", "gallery", "h100"]
+ON_REQUEST = ["coverage", "faults", "figures", "gallery"]
 
 if __name__ == "__main__":
     os.environ.setdefault("JAXPOP_CACHE", "0")  # so that compile times are real

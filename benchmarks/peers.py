@@ -115,6 +115,41 @@ def by_pynamicalsys(r: np.ndarray, v: np.ndarray) -> np.ndarray:
     )
 
 
+def by_drjit(r: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Renormalising every eight steps, as the C does."""
+    import drjit as dr
+    from drjit.llvm import Float64, UInt32
+
+    r, v = Float64(r), Float64(v)
+
+    def settle(t, x, y):
+        return t + 1, r * y * dr.exp(-0.2 * x - y), x + v * y
+
+    def measure(t, x, y, a, b, first, both):
+        volume = Float64(1)
+        for _ in range(8):
+            rate = r * dr.exp(-0.2 * x - y)
+            by_x, by_y = -0.2 * rate * y, rate * (1 - y)
+            a, b, volume = by_x * a + by_y * b, a + v * b, volume * (by_x * v - by_y)
+            x, y = rate * y, x + v * y
+        size = dr.sqrt(a * a + b * b)
+        return t + 8, x, y, a / size, b / size, first + dr.log(size), both + dr.log(dr.abs(volume))
+
+    start = (dr.full(Float64, 0.5, len(r)) for _ in "xy")
+    _, *state = dr.while_loop((UInt32(0), *start), lambda t, *_: t < TRANSIENT, settle)
+    start = UInt32(0), *state, *map(Float64, (1, 0, 0, 0))
+    *_, first, both = dr.while_loop(start, lambda t, *_: t < STEPS, measure)
+    dr.eval(first, both)
+    return np.stack([first.numpy(), both.numpy() - first.numpy()], 1) / STEPS
+
+
+def drjit_runs() -> bool:
+    """Its CPU side needs the system's LLVM, such as Debian's libllvm15."""
+    import drjit
+
+    return bool(drjit.has_backend(drjit.JitBackend.LLVM))
+
+
 def main() -> None:
     r, v = (axis.ravel() for axis in np.meshgrid(*OVER.values(), indexing="ij"))
     sampled = {
@@ -130,6 +165,10 @@ def main() -> None:
         "lyapax": (by_lyapax, 211),
         "pynamicalsys": (by_pynamicalsys, 997),
     }
+    if drjit_runs():
+        sampled["Dr.Jit, by hand"] = by_drjit, 1
+    else:
+        print("Dr.Jit is left out, since it finds no LLVM.\n")
     runs = {name: functools.partial(f, r[::n], v[::n]) for name, (f, n) in sampled.items()}
     timings = race(
         {"jaxpop": functools.partial(by_jaxpop, measures=["lyapunov"], early_exit=False), **runs}

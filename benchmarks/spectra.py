@@ -4,10 +4,10 @@ import functools
 import tempfile
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import jaxpop as jp
+from benchmarks.models import dense, leslie
 from benchmarks.speed import c_program
 from benchmarks.timing import race, spread, table
 
@@ -15,27 +15,9 @@ OVER = {"s": np.linspace(0.3, 0.95, 64), "r": np.geomspace(10, 100, 64)}
 RUN: dict[str, Any] = dict(transient=512, steps=2048, measures=["lyapunov"], early_exit=False)
 
 
-def leslie(classes: int) -> jp.Model:
-    def step(x: Any, r: Any = 10.0, s: Any = 0.5) -> Any:
-        return jnp.concatenate([(r * x[1:].sum() * jnp.exp(-x.sum()))[None], s * x[:-1]])
-
-    return jp.model(step, x0=np.full(classes, 0.1))
-
-
-def dense(stages: int) -> jp.Model:
-    """The same, with a tenth of the survivors scattered over all the stages."""
-    scatter = np.random.default_rng(0).dirichlet(np.ones(stages), stages).T
-    moves = 0.9 * np.eye(stages, k=-1) + 0.1 * scatter
-
-    def step(x: Any, r: Any = 10.0, s: Any = 0.5) -> Any:
-        return (s * (moves @ x)).at[0].add(r * x[1:].sum() * jnp.exp(-x.sum()))
-
-    return jp.model(step, x0=np.full(stages, 0.1))
-
-
 def main() -> None:
     rows = []
-    for classes in (6, 8, 15, 24):
+    for classes in (6, 7, 8, 10, 12, 16, 24):
         with tempfile.TemporaryDirectory() as folder:
             runs = {
                 "C": c_program(folder, "leslie", f"-DCLASSES={classes}"),
@@ -43,7 +25,7 @@ def main() -> None:
             }
             if classes == 8:
                 runs["dense"] = functools.partial(jp.sweep, dense(8), OVER, **RUN)
-            theirs, ours, *others = race(runs).values()
+            theirs, ours, *others = race(runs, 3 if classes > 16 else 7).values()
         ends = ours.result.lyapunov.mean(list(OVER))[[0, -1]]
         np.testing.assert_allclose(ends, theirs.result, atol=2e-3)
         rows.append((classes, ours.median, spread(theirs.rounds / ours.rounds), ours.compilation))

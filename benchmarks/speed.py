@@ -1,25 +1,21 @@
-"""two_age on 256 x 256 cells, 4,000 + 4,000 steps, float64, beside C running as many steps."""
+"""Several kinds of model beside C that runs as many steps, in float64."""
 
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import jaxpop as jp
+from benchmarks.models import calm_ricker, circle, hassell, noisy_ricker, two_age
 from benchmarks.timing import race, spread, table
 
-TRANSIENT, STEPS = 4000, 4000
+TRANSIENT, STEPS, ROUNDS = 4000, 4000, 9
 OVER = {"r": np.linspace(2, 60, 256), "v": np.linspace(0.01, 0.6, 256)}
-
-
-@jp.model(x0=(0.5, 0.5), state=("juveniles", "adults"), nonnegative=True)
-def two_age(x: Any, r: Any = 20.0, v: Any = 0.1, b: Any = 0.2) -> Any:
-    young, old = x
-    return jnp.stack([r * old * jnp.exp(-b * young - old), young + v * old])
+EVERY_STEP: dict[str, Any] = dict(measures=["lyapunov"], early_exit=False)
 
 
 def c_program(folder: str, name: str = "two_age", *options: str) -> Callable[..., list[float]]:
@@ -32,21 +28,56 @@ def c_program(folder: str, name: str = "two_age", *options: str) -> Callable[...
     return lambda **how: [float(word) for word in subprocess.check_output([program], **how).split()]
 
 
-def by_jaxpop(**options: Any) -> np.ndarray:
-    return jp.sweep(two_age, OVER, **options).lyapunov.values.reshape(-1, 2)
+def by_jaxpop(model: jp.Model = two_age, over: Any = OVER, **options: Any) -> np.ndarray:
+    exponents = jp.sweep(model, over, **options).lyapunov.values
+    return exponents.reshape(-1, exponents.shape[-1])
+
+
+def beside_c() -> list[tuple[str, tuple[str, ...], Callable[[], np.ndarray]]]:
+    """Each job's name, its C file with options, and the same job for jaxpop."""
+    hassell_grid = {"a": np.linspace(5, 200, 128), "b": np.linspace(2, 8, 128)}
+    circle_grid = {"a": np.linspace(0, 1, 128), "b": np.linspace(0, 2, 128)}
+    return [
+        ("`two_age`, the default atlas", ("two_age",), by_jaxpop),
+        (
+            "the same with 512 + 2,048 steps",
+            ("two_age", "-DTRANSIENT=512", "-DSTEPS=2048"),
+            partial(by_jaxpop, transient=512, steps=2048),
+        ),
+        ("its exponents alone, every step run", ("two_age",), partial(by_jaxpop, **EVERY_STEP)),
+        (
+            "Hassell's map, every step run",
+            ("scalar_maps", "-DHASSELL"),
+            partial(by_jaxpop, hassell, hassell_grid, **EVERY_STEP),
+        ),
+        (
+            "the circle map, every step run",
+            ("scalar_maps", "-DCIRCLE"),
+            partial(by_jaxpop, circle, circle_grid, **EVERY_STEP),
+        ),
+    ]
 
 
 def main() -> None:
-    runs = {
-        "the default atlas": by_jaxpop,
-        "exponents alone, every step run": lambda: by_jaxpop(
-            measures=["lyapunov"], early_exit=False
-        ),
-    }
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        timings = race({"C": c_program(folder), **runs}, 7)
-    theirs, rows = timings.pop("C"), []
-    for name, ours in timings.items():
-        np.testing.assert_allclose(ours.result.mean(0), theirs.result[2:], atol=5e-4)
-        rows.append((name, ours.median, spread(theirs.rounds / ours.rounds), ours.compilation))
-    table(["", "seconds", "times as fast as C", "compile, s"], [("C", theirs.median, 1, ""), *rows])
+        for name, source, run in beside_c():
+            theirs, ours = race({"C": c_program(folder, *source), "jaxpop": run}, ROUNDS).values()
+            np.testing.assert_allclose(ours.result.mean(0), theirs.result[2:], atol=5e-4)
+            rows.append((name, theirs.median, ours.median, spread(theirs.rounds / ours.rounds)))
+    table(["", "C, s", "jaxpop, s", "times as fast as C"], rows)
+
+    noise = {"r": np.linspace(0.5, 3, 128), "sigma": np.linspace(0.01, 0.3, 128)}
+    grid = {name: np.linspace(values[0], values[-1], 100) for name, values in OVER.items()}
+    pairs = {
+        "a noisy Ricker step, over a calm one": [
+            partial(by_jaxpop, model, noise, **EVERY_STEP) for model in (noisy_ricker, calm_ricker)
+        ],
+        '`inherit="up"` on 100 x 100 cells, over the plain sweep': [
+            partial(by_jaxpop, over=grid, inherit=inherit) for inherit in ("up", None)
+        ],
+    }
+    timings = {
+        name: race(dict(zip("ab", runs, strict=True)), ROUNDS) for name, runs in pairs.items()
+    }
+    table(["", "time"], [(n, spread(t["a"].rounds / t["b"].rounds)) for n, t in timings.items()])

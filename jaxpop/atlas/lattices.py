@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
 from jaxpop.atlas.execute.work import Results
 from jaxpop.regimes import Regime
 
 COARSEST_STRIDE = 8
 _FEWEST_NODES = 16  # on an axis of the first lattice; a shorter axis gets a shorter stride
-_ROUNDS = 2  # on the full grid, of following what the last cells brought to light
-# Where over this share of a window's cells are bands one cell wide, many more such lie unseen.
-_SPECKLED, _WINDOW = 0.03, 21
-# A window of order may hide where the top exponent is less than this many times its own change.
-_NEAR_ZERO = 1.0
+# A tongue thinner than a cell shows as a row of dots, so it is sought this far beyond its last one.
+_TONGUE_REACH = 3
+_LONGEST_TONGUE = 64  # period; longer cycles are mere specks
+_TIP = 3  # a cell with no more of its label in the square round it may be the tip of one
 
 Indices = tuple[np.ndarray, ...]
 
@@ -35,7 +34,7 @@ def labels_of(values: Results, shape: tuple[int, ...]) -> np.ndarray:
     if "period" in values:
         labels += np.int32(len(Regime)) * values["period"]
     if "persists" in values:
-        persists = values["persists"].reshape(*shape, -1)
+        persists = values["persists"].reshape(*shape, values["persists"].shape[-1])
         codes = np.random.default_rng(0).integers(2**31, size=persists.shape[-1], dtype=np.int32)
         labels ^= persists @ codes
     return labels
@@ -62,8 +61,8 @@ class Patch:
         while max(strides) > 1:
             strides = [max(stride // 2, 1) for stride in strides]
             self.run(self._subdivide(strides))
-        for _ in range(_ROUNDS if self._refined else 0):
-            self.run(self._newly_in_doubt())
+        if self._refined:
+            self._follow(np.nonzero(self.computed))
 
     @property
     def labels(self) -> np.ndarray:
@@ -71,7 +70,9 @@ class Patch:
 
     def run(self, wanted: np.ndarray) -> None:
         """Compute the wanted nodes that have not been."""
-        places = np.nonzero(wanted & ~self.computed)
+        self._run_at(np.nonzero(wanted & ~self.computed))
+
+    def _run_at(self, places: Indices) -> None:
         if len(places[0]):
             for name, rows in self._compute(self._indices(places)).items():
                 self.values[name][places] = rows
@@ -94,33 +95,37 @@ class Patch:
                 )
             ends = [labels.take(side, axis) for side in (before, after)]
             doubtful = doubtful.take(before, axis) | doubtful.take(after, axis)
-            doubtful |= (ends[0] != ends[1]) | between & self._may_hide_order(axis, before, after)
+            doubtful |= ends[0] != ends[1]
             labels, self._nodes[axis] = ends[0], new
             self.computed = self.computed.take(before, axis) & ~between
             for name, array in self.values.items():
                 self.values[name] = _interpolated(array, axis, before, share)
         return doubtful
 
-    def _may_hide_order(self, axis: int, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        if "lyapunov" not in self.values:
-            return np.zeros((), bool)
-        top = np.where(self.values["regime"] == Regime.CHAOTIC, self.values["lyapunov"][..., 0], 0)
-        a, b = top.take(before, axis), top.take(after, axis)
-        return np.minimum(a, b) < _NEAR_ZERO * np.abs(a - b)
+    def _around(self, places: Indices, reach: int) -> Indices:
+        """For each place, a row of those within reach."""
+        shape = self.computed.shape
+        steps = [range(-reach, reach + 1) if a in self._refined else [0] for a in range(len(shape))]
+        moves = np.array([m for m in itertools.product(*steps) if np.count_nonzero(m) <= 2]).T
+        sides = zip(places, moves, shape, strict=True)
+        return tuple(np.clip(place[:, None] + move, 0, size - 1) for place, move, size in sides)
 
-    def _newly_in_doubt(self) -> np.ndarray:
-        """The cells beside a computed one of another label, and those among many thin bands."""
-        labels, (beside, thin) = self.labels, np.zeros((2, *self.computed.shape), bool)
-        for axis in self._refined:
-            own, known, marks, bands = (
-                np.moveaxis(a, axis, 0) for a in (labels, self.computed, beside, thin)
-            )
-            differs = own[1:] != own[:-1]
-            marks[1:] |= differs & known[:-1]
-            marks[:-1] |= differs & known[1:]
-            bands[1:-1] |= differs[1:] & differs[:-1]
-        share = uniform_filter(thin.astype(np.float32), _WINDOW, axes=self._refined)
-        return beside | (share > _SPECKLED)
+    def _follow(self, fresh: Indices) -> None:
+        """Run the cells beside a computed one of another label, until there are none."""
+        labels, regimes = self.labels, self.values["regime"]
+        while len(fresh[0]):
+            own, beside = labels[fresh][:, None], self._around(fresh, 1)
+            differs = labels[beside] != own
+            is_tip = (regimes[fresh] == Regime.PERIODIC) & ((~differs).sum(1) <= _TIP)
+            is_tip &= (regimes[beside] == Regime.QUASIPERIODIC).any(1)
+            if "period" in self.values:
+                is_tip &= self.values["period"][fresh] <= _LONGEST_TONGUE
+            beyond = self._around(tuple(place[is_tip] for place in fresh), _TONGUE_REACH)
+            wanted = [np.r_[a[differs], b.ravel()] for a, b in zip(beside, beyond, strict=True)]
+            numbers = np.ravel_multi_index(wanted, labels.shape)
+            fresh = np.unravel_index(np.unique(numbers[~self.computed.flat[numbers]]), labels.shape)
+            self._run_at(fresh)
+            labels[fresh] = labels_of({name: v[fresh] for name, v in self.values.items()}, fresh[0].shape)
 
 
 def _nodes(size: int, stride: int) -> np.ndarray:

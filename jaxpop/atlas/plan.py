@@ -113,7 +113,10 @@ class SweepPlan:
         on_cycle = tuple(m for m in measures if m.kind and m.name != "lyapunov")
         s = _Stages(
             stages.Settle(),
-            *(stage(*how) for stage in (stages.Begin, stages.Run, stages.Run, stages.End)),
+            stages.Begin(*how),
+            stages.Run(*how),
+            stages.Run(*how),
+            stages.End(*how),
             stages.Look(self.watches),
             stages.Solve(on_cycle, how[1]),
             stages.Label(tuple(measure.name for measure in on_cycle)),

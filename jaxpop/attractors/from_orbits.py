@@ -47,7 +47,7 @@ class _FromOrbits:
             )
             with np.errstate(all="ignore"):
                 parts.append(self.analyse(orbits.astype(float, copy=False)))
-        return concatenate(parts)
+        return dict(concatenate(parts))
 
 
 def analyse_orbits(

@@ -10,7 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 
 STRUCTURAL_ZEROS, WRITTEN_OUT = "structural_zeros", "written_out"
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def _marked(function: Callable[Arguments, Result], name: str) -> Callable[Arguments, Result]:

@@ -228,7 +228,7 @@ def once(
 
 
 def constant(number: object, dtype: DTypeLike) -> Value:
-    scalar = np.asarray(number).astype(dtype)[()]
+    scalar = np.asarray(number).astype(dtype).flat[0]
     known, key = current().known, (scalar.dtype, scalar.tobytes())
     if key not in known:
         value = Value("constant", scalar.dtype, (), _OUTSIDE)

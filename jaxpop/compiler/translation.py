@@ -6,6 +6,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxpop.compiler.rules.complex_numbers import Complex, apply_rule
 from jaxpop.compiler.rules.operation import Jaxpr, Operation
 from jaxpop.compiler.rules.rewrites import KEY
 
+Atom: TypeAlias = Any  # a variable or a literal, whose `aval` has a shape and a dtype
 _WRITTEN_OUT = Limits(dense=64, sparse=64 * 64)
 
 
@@ -56,9 +58,9 @@ def _dtype(dtype: object) -> np.dtype:
     return np.dtype(name)
 
 
-def _constant(value: object, aval: jax.core.ShapedArray) -> Array:
-    dtype = _dtype(aval.dtype)
-    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+def _constant(value: object, atom: Atom) -> Array:
+    dtype = _dtype(atom.aval.dtype)
+    if jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.prng_key):
         halves = np.asarray(jax.random.key_data(value), KEY)  # type: ignore[arg-type]
         value = halves[..., 0] << KEY.type(32) | halves[..., 1]
     numbers = np.array(value, dtype)
@@ -97,7 +99,7 @@ class _Translator:
         return arrays.copied(array) if any(buffer in a.reads for a in (*others, *later)) else array
 
     def run(self, closed: Jaxpr, arguments: Sequence[Array]) -> list[Array]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr: Jaxpr = getattr(closed, "jaxpr", closed)
         (equations, reads), products = _needed(jaxpr), set()
         alive: dict[Var, Array] = {}
 
@@ -113,12 +115,12 @@ class _Translator:
 
         def read(atom: Var | Literal) -> Array:
             if isinstance(atom, Literal):
-                return _constant(atom.val, atom.aval)
+                return _constant(atom.val, atom)
             reads[atom] -= 1
             return alive[atom] if reads[atom] else alive.pop(atom)
 
         constants = zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
-        bind(jaxpr.constvars, [_constant(value, var.aval) for value, var in constants], [])
+        bind(jaxpr.constvars, [_constant(value, var) for value, var in constants], [])
         bind(jaxpr.invars, arguments, [])
         self._alive.append(alive)
         for eqn in equations:
@@ -132,9 +134,8 @@ class _Translator:
 
     def _apply(self, eqn: JaxprEqn, operands: list[Array], fusable: list[bool]) -> list[Array]:
         name, mark, absorbed = eqn.primitive.name, eqn.params.get("name"), self.absorbing
-        shapes, dtypes = zip(
-            *((v.aval.shape, _dtype(v.aval.dtype)) for v in eqn.outvars), strict=True
-        )
+        atoms: Sequence[Atom] = eqn.outvars
+        shapes, dtypes = [a.aval.shape for a in atoms], [_dtype(a.aval.dtype) for a in atoms]
         op = Operation(operands, eqn.params, shapes, dtypes, self, fusable)
         if name not in control.CALLS and "c" in {
             d.kind for d in (*dtypes, *(a.dtype for a in operands))

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxpop.engine.system import Step, System
 
-Carry, Operands = TypeVar("Carry"), TypeVar("Operands")
+Carry = TypeVar("Carry")
+Operands = TypeVar("Operands")
 
 
 def repeat(

@@ -19,7 +19,7 @@ Tree = TypeVar("Tree")
 _FEWEST_CELLS = 16  # that are worth a core of their own
 
 
-def take(cells: Tree, which: slice | np.ndarray | list[int]) -> Tree:
+def take(cells: Tree, which: slice | np.ndarray | Sequence[int | np.integer]) -> Tree:
     """Some of the cells of a pytree of arrays."""
     return jax.tree.map(lambda array: array[which], cells)
 

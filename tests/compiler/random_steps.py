@@ -123,7 +123,7 @@ OPERATIONS = [
     lambda a, b, c: (
         (lambda z: z.real * (z**2).imag)(jnp.exp(1j * jnp.tanh(whole(a) + 0.0)) / (2 + 1j)) * b
     ),
-    lambda a, b, c: convolve2d(jnp.outer(a, b), jnp.outer(b[:2], b[1:]), "same")[1],
+    lambda a, b, c: convolve2d(jnp.outer(a, b), np.array([[0.5, 0], [-1, 2]]), "same")[1],
     lambda a, b, c: lax.cond(a[0] > 0.5, lambda: a * c, lambda: b - 1),
     lambda a, b, c: lax.switch(whole(a[1]), [lambda: a, lambda: b * b, lambda: 0 * a + c]),
     lambda a, b, c: lax.scan(lambda s, u: (s * 0.5 + u, s * u), a[0], b)[1],

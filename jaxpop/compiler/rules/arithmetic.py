@@ -62,7 +62,7 @@ def _divide(op: Operation, remainder: bool = False) -> Scalar:
     absorbing = op.translator.absorbing
 
     def real(a: Value, b: Value) -> Value:
-        if b.number is not None and 1e-30 < abs(b.number) < 1e30:  # as XLA does
+        if b.number is not None and 1e-30 < abs(b.number.item()) < 1e30:  # as XLA does
             return product(a, 1 / b, absorbing)
         return a.like(0) if absorbing and a.vanishes else a / b
 

@@ -150,6 +150,8 @@ RULES: dict[str, Rule] = {
     "transpose": lambda op: _transposed(op.operands[0], op.params["permutation"]),
     "concatenate": lambda op: _joined(op.operands, op.params["dimension"], op.shape),
     "stack": lambda op: stacked(op.operands, op.params["axis"], op.shape),
-    "unstack": lambda op: [row(*op.operands, i, op.params["axis"]) for i in range(len(op.shapes))],
+    "unstack": lambda op: [
+        row(op.operands[0], i, op.params["axis"]) for i in range(len(op.shapes))
+    ],
     "pad": lambda op: padded(op.operands[0], op.operands[1][()], op.params["padding_config"]),
 }

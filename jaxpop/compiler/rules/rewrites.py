@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import primitives
 from jax.extend.random import threefry_prng_impl as threefry
 
 from jaxpop.compiler import arrays
@@ -98,7 +99,7 @@ def _seed(op: Operation) -> Array:
 def _gamma(op: Operation) -> list[Array]:
     def draw(halves: jax.Array, shape: jax.Array) -> jax.Array:
         keys = jax.random.wrap_key_data(halves, impl="threefry2x32")
-        return jax.extend.core.primitives.random_gamma_p.impl(keys, shape, **op.params)
+        return primitives.random_gamma_p.impl(keys, shape, **op.params)
 
     return _through(draw, op, _unwrapped(op.operands[0]), op.operands[1])
 

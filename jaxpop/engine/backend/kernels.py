@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxpop.compiler import cpu, llvm
 from jaxpop.compiler.marks import Symbol, external
+from jaxpop.compiler.rules.operation import Jaxpr
 from jaxpop.compiler.translation import translate
 from jaxpop.engine.backend import cache, keys
 from jaxpop.engine.backend.layout import Touched
@@ -117,7 +118,7 @@ def kernel_for(
     return cache.cached(key, build)
 
 
-def trace(function: Callable[..., object], *shapes: object) -> jax.extend.core.ClosedJaxpr:
+def trace(function: Callable[..., object], *shapes: object) -> Jaxpr:
     return jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)
 
 

@@ -111,7 +111,7 @@ class Layout:
         return Touched(tuple((name, self.fields[name]) for name in stage.touches))
 
     def started(self, cells: Cell) -> dict[str, np.ndarray]:
-        """The words of new cells, where they are not zero: all of `cell`, and the first of `orbit`."""
+        """The words of new cells that are not zero: all of `cell`, and the first of `orbit`."""
         pairs = zip(cells, self.places["cell"], strict=True)
         words = [
             np.asarray(given).T.astype(leaf.dtype).view(self.word) for given, (_, leaf) in pairs

@@ -6,10 +6,11 @@ import itertools
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxpop.compiler import cpu
 from jaxpop.compiler.marks import Symbol
@@ -74,7 +75,7 @@ class Native:
         cell_bytes = self.layout.size * self.layout.word.itemsize
         self.capacity = max(min(_POOL_CELLS, _POOL_BYTES // cell_bytes), 16)
         self._compiled: dict[int, _Compiled] = {}
-        self._mending = threading.Lock()
+        self._building = threading.Lock()
         for row in sorted(plan, key=lambda row: not row.stage.is_hot):
             if not row.stage.is_rare:
                 self._compile(row)
@@ -96,7 +97,7 @@ class Native:
 
     def _shared(self, row: Row) -> tuple[object, Shared]:
         own = row.stage.is_hot or row.stage.reads_parameters
-        since, until = (self.problem.integers(row.edges[i]) for i in (0, -1))
+        since, until = (cast(Array, self.problem.integers(row.edges[i])) for i in (0, -1))
         return self.problem.fixed if own else None, Shared(row.settings, since, until)
 
     def _compile(self, row: Row) -> _Compiled:
@@ -144,21 +145,19 @@ class Native:
             for row in plan
         ]
 
+        table, flags = np.array([row.entry for row in rows], np.int64), layout.spans["flags"].start
+
         def through(cells: Cell) -> CellState:
             pool, number = driver.empty_pool(layout.size, len(cells.x0), layout.word), 0
             for name, words in layout.started(cells).items():
                 pool[layout.spans[name]][: len(words)] = words
-            while (
-                number := driver.run(*tables[-1], number, pool, layout.spans["flags"].start)
-            ) < len(plan):
-                with self._mending:
-                    if not rows[number].entry.function:
+            while True:
+                with self._building:
+                    if number and not rows[number].entry.function:
                         rows[number] = self._bind(plan[number])
-                        tables.append(table())
-            return layout.read({name: pool[layout.spans[name]] for name in self.setting.wanted})
+                        table[number] = rows[number].entry
+                    own, memory = table.copy(), max(row.memory for row in rows)
+                if (number := driver.run(own, memory, number, pool, flags)) == len(plan):
+                    return layout.read({n: pool[layout.spans[n]] for n in self.setting.wanted})
 
-        def table() -> tuple[np.ndarray, int]:
-            return np.array([row.entry for row in rows], np.int64), max(row.memory for row in rows)
-
-        tables = [table()]
         return through
