@@ -35,6 +35,19 @@ def test_a_flat_boundary_and_a_linear_field_come_out_exactly(shape):
     assert max(shape) < 130 or patch.computed.mean() < 0.4
 
 
+@given(slope=st.floats(0.1, 0.9), start=st.floats(20, 60), period=st.integers(5, 60))
+def test_a_tongue_is_followed_while_it_is_a_cell_wide(slope, start, period):
+    """It leaves a wide band, and narrows from three cells to half of one."""
+    i, j = np.indices((200, 200))
+    tongue = (np.abs(j - start - slope * i * 0.7) < 1.5 - i / 160) | (i < 10)
+    regime = np.where(tongue, jp.Regime.PERIODIC, jp.Regime.QUASIPERIODIC).astype(np.int8)
+    truth = {"regime": regime, "period": tongue * period}
+    axes = [np.linspace(0, 1, 200)] * 2
+    patch = Patch(axes, [8, 8], lambda at: {name: values[at] for name, values in truth.items()})
+    assert_array_equal(patch.values["period"][:160], truth["period"][:160])
+    assert patch.computed.mean() < 0.15
+
+
 def test_an_axis_out_of_order_is_run_whole():
     assert first_stride(np.zeros(500)) == first_stride(np.sin(np.arange(500))) == 1
     assert first_stride(np.linspace(1, 0, 500)) == 8

@@ -125,7 +125,9 @@ class Patch:
             numbers = np.ravel_multi_index(wanted, labels.shape)
             fresh = np.unravel_index(np.unique(numbers[~self.computed.flat[numbers]]), labels.shape)
             self._run_at(fresh)
-            labels[fresh] = labels_of({name: v[fresh] for name, v in self.values.items()}, fresh[0].shape)
+            labels[fresh] = labels_of(
+                {name: v[fresh] for name, v in self.values.items()}, fresh[0].shape
+            )
 
 
 def _nodes(size: int, stride: int) -> np.ndarray:
