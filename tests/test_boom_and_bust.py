@@ -85,7 +85,7 @@ def test_the_top_exponent_of_a_leslie_model_that_crashes():
     assert lost.lyapunov.isnull().all() and set(reasons(lost)) == {"underflow"}
     for r, results in ((800, (plain, logs)), (1637, (plain, logs)), (6000, (logs,))):
         length = length_with_a_floor if r == 6000 else relative_length
-        exact = [top_exponent_in_decimals(r, 512, 2048, x, length) for x in starts["x[0]"][:24]]
+        exact = [top_exponent_in_decimals(r, 512, 2048, x, length) for x in starts["x[0]"]]
         for result in results:
             top = result.lyapunov.sel(r=r, exponent=0).values
             assert abs(top.mean() - np.mean(exact)) < 3 * np.hypot(sem(top), sem(exact))
@@ -102,7 +102,7 @@ def test_the_top_exponent_of_a_leslie_model_that_crashes():
 
 @pytest.mark.slow
 def test_the_ricker_map_in_logs():
-    result = jp.sweep(ricker_in_logs, {"r": [-0.5, 1.5, 2.3, 8]}, steps=40_000)
+    result = jp.sweep(ricker_in_logs, {"r": [-0.5, 1.5, 2.3, 8]}, steps=400_000)
     assert labels(result) == ["extinct", "equilibrium", "periodic", "chaotic"]
     assert_allclose(result.lyapunov[:2, 0], [-0.5, np.log(0.5)], atol=1e-9)
     # The logs neither rise nor fall in the long run, so the mean is the carrying capacity.

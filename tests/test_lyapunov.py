@@ -128,7 +128,7 @@ def test_the_second_iterate_has_twice_the_exponents():
     once = jp.models.lpa()
     twice = jp.model(lambda x, c_pa=0.35: once(once(x, c_pa=c_pa), c_pa=c_pa), x0=once.x0)
     over = {"c_pa": [0.0, 0.05, 0.35, 0.5, 1.0]}
-    single, double = (jp.sweep(m, over, steps=100_000, **ALONE) for m in (once, twice))
+    single, double = (jp.sweep(m, over, steps=4_000_000, **ALONE) for m in (once, twice))
     # At c_pa = 1 the product of two Jacobians has lost its determinant, which the error must say.
     known = np.isfinite(double.lyapunov_error.values)
     assert known.ravel().tolist() == [True] * 14 + [False]
