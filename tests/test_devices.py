@@ -132,6 +132,7 @@ def test_ctrl_c_ends_a_run_of_a_billion_steps(backend):
     """The run would take hours; how soon it ends is a benchmark."""
     model, over = jp.models.two_age(), {"r": np.linspace(25.9, 26, 5000)}
     before = jp.sweep(model, {"r": [26.0]}, backend=backend)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without
     threading.Timer(1, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         jp.sweep(model, over, transient=10**9, steps=10**8, backend=backend)
