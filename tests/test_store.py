@@ -67,7 +67,7 @@ def test_xarray_reads_it_without_jaxpop(path):
 @pytest.mark.parametrize("writes", [1, 2, 7, 40])
 def test_a_stopped_run_resumes(path, monkeypatch, error, writes):
     with monkeypatch.context() as patch, pytest.raises(type(error)):
-        fail_on_call(patch, zarr.Array, "__setitem__", writes, error)
+        fail_on_call(patch, Location, "put", writes, error)
         run(path)
     if writes > 3:
         partial = xr.open_zarr(path)

@@ -22,6 +22,7 @@ from numpy.testing import assert_allclose
 import jaxpop as jp
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.store.format import open_store
+from jaxpop.atlas.store.locations import Location
 from tests.helpers import labels
 from tests.released_calls import CALLS, LATER_CALLS, SLOPE, R
 from tests.test_store import contents, fail_on_call, run
@@ -232,7 +233,7 @@ class StoreLife(RuleBasedStateMachine):
     def overwrite_until_interrupted(self, start, writes):
         self.start = start
         with pytest.MonkeyPatch.context() as patch:
-            fail_on_call(patch, zarr.Array, "__setitem__", writes, KeyboardInterrupt())
+            fail_on_call(patch, Location, "put", writes, KeyboardInterrupt())
             try:
                 self.sweep(overwrite=True)
             except KeyboardInterrupt:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import shutil
+import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -88,6 +89,18 @@ class Location:
         Path(self.root, LOCKS, "pending").write_bytes(text)
         self.secure(f"{LOCKS}/pending")
         os.replace(f"{self.root}/{LOCKS}/pending", path)
+
+    def put(self, name: str, content: bytes) -> None:
+        """In one atomic step, which any number of writers may take at once."""
+        if not self.is_local:
+            self.files.pipe_file(f"{self.root}/{name}", content)
+            return
+        partial = Path(f"{self.root}/{name}.{uuid.uuid4().hex}.partial")
+        try:
+            partial.write_bytes(content)
+            partial.replace(f"{self.root}/{name}")
+        finally:
+            partial.unlink(missing_ok=True)
 
     def touch(self, name: str) -> None:
         self.files.pipe_file(f"{self.root}/{name}", b"")

@@ -17,6 +17,7 @@ import numpy as np
 import zarr
 
 from jaxpop.atlas.grid import Region, region_at, region_shape
+from jaxpop.atlas.store.chunks import encoded
 from jaxpop.atlas.store.format import Manifest
 from jaxpop.atlas.store.locations import RECEIPTS, Location
 
@@ -41,11 +42,8 @@ class Tiles:
         self.path, axes = path, len(json.loads(manifest.attributes["axes"]))
         # The regime goes last, so a cell with a label has all its other values.
         names = sorted(manifest.variables, key=lambda name: (name == "regime", name))
-        config: Any = {"write_empty_chunks": True}
         self.arrays = {
-            name: zarr.open_array(path.address, path=name, mode=mode, zarr_format=3).with_config(
-                config
-            )
+            name: zarr.open_array(path.address, path=name, mode=mode, zarr_format=3)
             for name in names
         }
         self.shape, self.tile = (
@@ -64,10 +62,12 @@ class Tiles:
     ) -> None:
         """`check` raises if this writer has lost the right to write."""
         position = tuple(part.start // side for part, side in zip(region, self.tile, strict=True))
+        files = {name: f"{name}/{self._chunk(name, position)}" for name in self.arrays}
         for name, array in self.arrays.items():
+            content = encoded(array, values[name])
             check()
-            array[region or ...] = values[name]
-        stamps = [self.path.secure(f"{name}/{self._chunk(name, position)}") for name in self.arrays]
+            self.path.put(files[name], content)
+        stamps = list(map(self.path.secure, files.values()))
         self.path.touch(f"{RECEIPTS}/{_receipt(position, stamps)}")
 
     def discard(self, position: Position) -> None:

@@ -275,7 +275,7 @@ def _repair(
                 path.remove(f"{name}/{leftover}")
         if "flag_values" in array.attrs:  # a later release may have more labels
             array.attrs.update(schema.variables[name].attributes)
-    # zarr reads a chunk before it rewrites part of one, as at the edge of a grid.
+    # Otherwise a new label could stand beside the old values of a tile that is half rewritten.
     for position in found.damaged | found.begun:
         tiles.discard(position)
     building.write_coordinates(path, schema, spoilt)
