@@ -1,8 +1,14 @@
-"""What a target must know of a program: which nodes count, and which differ from cell to cell."""
+"""What a target must know of a program: which nodes count, and how each is used."""
 
 from __future__ import annotations
 
-from jaxpop.compiler.program import Block, Branch, Call, Loop, Node, Program, Store
+import itertools
+from collections.abc import Sequence
+
+from jaxpop.compiler.program import Block, Branch, Call, Control, Loop, Node, Program, Store, Value
+
+_MOST_IDLE = 56  # that fit in a GPU's 255 registers, of 32 bits, beside the values at work
+_LONG_WAIT = 128  # uses of other values
 
 
 def live_nodes(program: Program) -> set[Node]:
@@ -55,3 +61,69 @@ def varying_nodes(program: Program, live: set[Node]) -> set[Node]:
         found = len(varying)
         visit(program.body, 0)
     return varying
+
+
+def idle_values(program: Program, live: set[Node]) -> list[Value]:
+    """Those that a long loop does not use, and that must outlast it or wait long for their use.
+
+    Only the two outer levels of loops count. Deeper ones are parts of a step, and are short.
+    """
+    clock, loops = itertools.count(), list[tuple[int, int, int]]()
+    born, last, deepest = dict[Value, int](), dict[Node, int](), dict[Node, int]()
+
+    def use(values: Sequence[Node], depth: int, used: set[Node]) -> None:
+        for value in values:
+            last[value], deepest[value] = next(clock), max(deepest.get(value, 0), depth)
+        used.update(values)
+
+    def define(values: Sequence[Value], depth: int) -> None:
+        born.update((value, next(clock)) for value in values if value in live)
+        use(values, depth, set())
+
+    def visit(block: Block, depth: int, used: set[Node]) -> None:
+        for node in filter(live.__contains__, block.statements):
+            if isinstance(node, Loop):
+                carries, inside = [c for c in node.carries if c in live], set[Node]()
+                use([carry.needs[0] for carry in carries], depth, used)
+                began, inner = next(clock), depth + node.may_be_long
+                define(carries, inner)
+                visit(node.head, inner, inside)
+                visit(node.body, inner, inside)
+                use([node.condition, *(carry.needs[1] for carry in carries)], inner, inside)
+                use(
+                    [v for v in inside if isinstance(v, Value) and born.get(v, began) < began],
+                    0,
+                    used,
+                )  # the next turn's
+                loops.extend([(began, next(clock), inner)] * (node.may_be_long and inner <= 2))
+            elif isinstance(node, Branch):
+                for arm in node.arms:
+                    visit(arm, depth, used)
+                use([v for r in node.results if r in live for v in r.needs], depth, used)
+            if not isinstance(node, Loop):
+                use(node.needs, depth, used)
+            define(
+                node.results
+                if isinstance(node, Control)
+                else [node]
+                if isinstance(node, Value)
+                else [],
+                depth,
+            )
+
+    visit(program.body, 0, set())
+    idle = [
+        value
+        for value, time in born.items()
+        for began, ended, depth in loops
+        if deepest[value] < depth and time < began and ended < last[value]
+    ]
+    if len(set(idle)) <= _MOST_IDLE:
+        return []
+    depth = max(depth for *_, depth in loops)
+    idle += [v for v, time in born.items() if deepest[v] < depth and last[v] - time > _LONG_WAIT]
+    # Otherwise all that goes into or comes out of such carries would be in registers at once.
+    carried = {value for value in idle if value.op == "carry"}
+    beside = {end for carry in carried for end in carry.needs if deepest[end] <= deepest[carry]}
+    beside |= {value for value in born if value.op == "result" and value.needs[0] in carried}
+    return list(dict.fromkeys(idle + [v for v in born if v in beside and v.op != "carry"]))

@@ -6,6 +6,7 @@ Each is good to 4 ulp. As in XLA, a subnormal number may count as zero. The poly
 
 from __future__ import annotations
 
+import functools
 import itertools
 import json
 import math
@@ -16,13 +17,18 @@ from pathlib import Path
 import numpy as np
 
 from jaxpop.compiler.program import (
-    Operand,
+    INDEX,
+    Buffer,
     Value,
     apply,
     bitcast,
     branch,
+    convert,
+    count,
     fma,
     is_at_hand,
+    loop,
+    maximum,
     once,
     select,
 )
@@ -30,6 +36,7 @@ from jaxpop.compiler.program import (
 _POLYNOMIALS = json.loads(Path(__file__).with_name("polynomials.json").read_text())
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436")
+_LIMB = 27  # bits of a long number that are multiplied at a time
 
 
 def _whole(function: Callable[..., Value]) -> Callable[..., Value]:
@@ -42,12 +49,12 @@ def _unless(condition: Value, rare: Callable[[], Value], usual: Value) -> Value:
 
 
 def _polynomial(name: str, x: Value) -> Value:
-    """Estrin's scheme, which keeps the chain of dependent operations short."""
+    """Estrin's scheme keeps the chain of dependent operations short; Horner's ends it."""
     terms = [x.like(c) for c in _POLYNOMIALS[x.dtype.name][name]]
-    while len(terms) > 1:
+    for _ in range(1 + (len(terms) > 12)):
         pairs = itertools.zip_longest(terms[::2], terms[1::2])
         terms, x = [low if high is None else fma(x, high, low) for low, high in pairs], x * x
-    return terms[0]
+    return functools.reduce(lambda total, term: fma(x, total, term), reversed(terms))
 
 
 def _parts(number: Fraction, like: Value, count: int) -> list[float]:
@@ -66,12 +73,12 @@ def _rounder(x: Value) -> float:
     return 1.5 * 2.0 ** np.finfo(x.dtype).nmant
 
 
-def _sign_bit(x: Value) -> Value:
+def sign_bit(x: Value) -> Value:
     return _bits(x) & _bits(x.like(-0.0))
 
 
-def _flipped(x: Value, sign_bit: Value) -> Value:
-    return bitcast(_bits(x) ^ sign_bit, x.dtype)
+def flipped(x: Value, sign: Value) -> Value:
+    return bitcast(_bits(x) ^ sign, x.dtype)
 
 
 def _exp_parts(x: Value, low: Value | None = None) -> tuple[Value, Value, Value]:
@@ -88,7 +95,7 @@ def _usual_exp(x: Value, low: Value | None = None) -> tuple[Value, Value]:
     """The value, and whether it is far enough from both ends of the range to be right."""
     exponent, rest, series = _exp_parts(x, low)
     value = bitcast(_bits(fma(series, rest * rest, rest + 1)) + exponent, x.dtype)
-    return value, abs(x) < -math.log(np.finfo(x.dtype).tiny)
+    return value, abs(x) < int(-math.log(np.finfo(x.dtype).tiny))
 
 
 def _any_exp(x: Value, low: Value | None = None) -> Value:
@@ -115,7 +122,7 @@ def expm1(x: Value) -> Value:
 
 def tanh(x: Value) -> Value:
     grown = expm1(2 * abs(x))
-    return _flipped(select(abs(x) > 20, 1, grown / (grown + 2)), _sign_bit(x))
+    return flipped(select(abs(x) > 20, 1, grown / (grown + 2)), sign_bit(x))
 
 
 def _log_parts(x: Value) -> tuple[Value, Value]:
@@ -160,7 +167,7 @@ def power(x: Value, y: Value) -> Value:
     def beyond_the_usual() -> Value:
         value = _any_exp(y * _log_or_limit(abs(x), total), lost(y))
         whole, half = (apply("floor", y.dtype, part).equals(part) for part in (y, y / 2))
-        value = select(whole & ~half, _flipped(value, _sign_bit(x)), value)
+        value = select(whole & ~half, flipped(value, sign_bit(x)), value)
         value = select((x < 0) & (x > -math.inf) & ~whole, math.nan, value)
         is_one = y.equals(0) | x.equals(1) | (abs(x).equals(1) & abs(y).equals(math.inf))
         return select(is_one, 1, value)
@@ -173,38 +180,72 @@ def power(x: Value, y: Value) -> Value:
     return _unless(~is_usual, beyond_the_usual, value / x if lowered else value)
 
 
+@functools.cache
+def _turn_digits() -> np.ndarray:
+    """Of 1 / 2 pi, after 64 zeros: two limbs from each limb on. Pi is from Machin's formula."""
+    one, limbs = 2**1400, 48
+
+    def acot(n: int) -> int:
+        return sum((-1) ** k * (one // n ** (2 * k + 1) // (2 * k + 1)) for k in range(310))
+
+    digits = (one << _LIMB * (limbs + 1) - 64) // (32 * acot(5) - 8 * acot(239))
+    pairs = (digits >> _LIMB * (limbs - 1 - k) & 2 ** (2 * _LIMB) - 1 for k in range(limbs))
+    return np.array(list(pairs), np.int64)
+
+
+def _reduced_exactly(x: Value) -> list[Value]:
+    """Payne and Hanek's method: only those digits of 1 / 2 pi that touch the fraction of a turn."""
+    bits, mask = bitcast(convert(abs(x), np.float64), INDEX), 2**_LIMB - 1
+    place = convert(maximum((bits >> 52) + 64 - 1075, bits.like(0)), np.int32)
+    first, shift = convert(place // _LIMB, INDEX), convert(_LIMB - place % _LIMB, INDEX)
+    low, high = bits & mask, (bits & 2**52 - 1 | 2**52) >> _LIMB
+    table = Buffer("table", INDEX, len(_turn_digits()), _turn_digits())
+
+    def column(number: Value, carries: list[Value]) -> list[Value]:
+        """From the lowest up, keeping the last five."""
+        later, total, *columns = carries
+        limb = table[first + (6 - number)] >> shift & mask
+        return [limb, low * limb + high * later + (total >> _LIMB), total & mask, *columns[:-1]]
+
+    _, top, *columns = count(7, column, [bits.like(0)] * 6)
+    turns = (top & mask) + 2 ** (_LIMB - 3) >> _LIMB - 2
+    columns.insert(0, (top & mask) - (turns << _LIMB - 2))
+    parts = [convert(convert(part, np.int32), np.float64) for part in columns]
+    rest = functools.reduce(lambda total, part: fma(total, 2.0**_LIMB, part), parts)
+    rest = convert(rest * float(2 * _PI / 2 ** (5 * _LIMB)), x.dtype) + (x - x)
+    return [convert(select(x < 0, -turns, turns), _bits(x).dtype), flipped(rest, sign_bit(x))]
+
+
+def _reduced(x: Value) -> list[Value]:
+    """The nearest number of right angles, in the lowest bits; and what is left of x."""
+    turns, rest = fma(x, float(2 / _PI), _rounder(x)), x
+    for part in _parts(_PI / 2, x, 3):
+        rest = fma(turns - _rounder(x), -part, rest)
+    beyond = abs(x) > 2.0 ** (30 if x.dtype == np.float64 else 15)  # three parts of pi are too few
+    return branch(beyond, lambda: _reduced_exactly(x), lambda: [_bits(turns), rest], is_rare=True)
+
+
 def _quadrant(x: Value, later: int) -> Value:
     """The sine of x plus so many right angles."""
-    turns = fma(x, float(2 / _PI), _rounder(x))
-    count, rest, last = turns - _rounder(x), x, 8 * x.dtype.itemsize - 1
-    for part in _parts(_PI / 2, x, 3):
-        rest = fma(count, -part, rest)
+    turns, rest = once(("reduced", x), [x], lambda: _reduced(x))
     sine = rest * fma(rest * rest, _polynomial("sin", rest * rest), 1)
     cosine = fma(rest * rest, _polynomial("cos", rest * rest), 1)
-    is_odd = bitcast(_bits(turns) << last, f"i{x.dtype.itemsize}") < 0
+    last = 8 * x.dtype.itemsize - 1
+    is_odd = bitcast(turns << last, f"i{x.dtype.itemsize}") < 0
     value = select(is_odd, *((sine, cosine) if later else (cosine, sine)))
-    return _flipped(value, _sign_bit(bitcast(_bits(turns) + later << last - 1, x.dtype)))
+    return flipped(value, sign_bit(bitcast(turns + later << last - 1, x.dtype)))
 
 
-def _or_library(name: str, x: Value, value: Value) -> Value:
-    """Beyond this size, three parts of pi are too few."""
-    largest = 2.0 ** (30 if x.dtype == np.float64 else 15)
-    return _unless(abs(x) > largest, lambda: apply(name, x.dtype, x), value)
-
-
-@_whole
 def sin(x: Value) -> Value:
-    return _or_library("sin", x, _quadrant(x, 0))
+    return _quadrant(x, 0)
 
 
-@_whole
 def cos(x: Value) -> Value:
-    return _or_library("cos", x, _quadrant(x, 1))
+    return _quadrant(x, 1)
 
 
-@_whole
 def tan(x: Value) -> Value:
-    return _or_library("tan", x, _quadrant(x, 0) / _quadrant(x, 1))
+    return sin(x) / cos(x)
 
 
 def atan2(y: Value, x: Value) -> Value:
@@ -218,14 +259,14 @@ def atan2(y: Value, x: Value) -> Value:
         return high - (part - low)
 
     angle = select(steep, less(_PI / 2, angle), angle)
-    return _flipped(select(_sign_bit(x).equals(0), angle, less(_PI, angle)), _sign_bit(y))
+    return flipped(select(sign_bit(x).equals(0), angle, less(_PI, angle)), sign_bit(y))
 
 
 def erf(x: Value) -> Value:
     size = select(abs(x) > 6, 6, abs(x))
     tail = exp(-(size * size)) * _polynomial("erfc", 1 / (size + 2) - 0.25)
     near = fma(_polynomial("erf", size * size), size, size)
-    return _flipped(select(size < 1, near, 1 - tail), _sign_bit(x))
+    return flipped(select(size < 1, near, 1 - tail), sign_bit(x))
 
 
 @_whole
@@ -244,11 +285,24 @@ def erf_inv(x: Value) -> Value:
 @_whole
 def remainder(x: Value, y: Value) -> Value:
     """Exact, with the sign of x."""
-    quotient = apply("trunc", x.dtype, abs(x) / abs(y))
-    rest = fma(-quotient, abs(y), abs(x))
-    value = _flipped(select(rest < 0, rest + abs(y), rest), _sign_bit(x))
-    beyond = (quotient >= 2.0 ** np.finfo(x.dtype).nmant) | abs(y).equals(math.inf)
-    return _unless(beyond, lambda: apply("fmod", x.dtype, x, y), value)
+    size, digits = abs(y), np.finfo(x.dtype).nmant
+
+    def left_of(total: Value, divisor: Value) -> Value:
+        rest = fma(-apply("trunc", x.dtype, total / divisor), divisor, total)
+        return select(rest < 0, rest + divisor, rest)
+
+    def shorten(carries: list[Value]) -> list[Value]:
+        """By a multiple of y that leaves a quotient with few enough digits."""
+        high, low = (bitcast(v, f"i{x.dtype.itemsize}") >> digits for v in (carries[0], size))
+        doublings = bitcast(maximum(high - low - (digits - 2), low.like(0)), _bits(x).dtype)
+        return [left_of(carries[0], bitcast(_bits(size) + (doublings << digits), x.dtype))]
+
+    def in_stages() -> Value:
+        is_sound = (abs(x) < math.inf) & (size >= float(np.finfo(x.dtype).tiny))
+        return loop([select(is_sound, abs(x), math.nan)], lambda c: c[0] >= size, shorten)[0]
+
+    beyond = (abs(x) / size >= 2.0**digits) | size.equals(math.inf)
+    return flipped(_unless(beyond, in_stages, left_of(abs(x), size)), sign_bit(x))
 
 
 def integer_power(x: Value, exponent: int) -> Value:
@@ -256,16 +310,3 @@ def integer_power(x: Value, exponent: int) -> Value:
         return 1 / integer_power(x, -exponent) if exponent else x.like(1)
     half = integer_power(x, exponent // 2)
     return half * half * x if exponent % 2 else half * half
-
-
-def digamma(x: Value) -> Value:
-    """The argument is reflected, and raised by 10, for the asymptotic series."""
-    z: Value = select(x < 0.5, 1 - x, x)
-    total: Operand = sum(1 / (z + k) for k in range(10))
-    small, series = 1 / ((z + 10) * (z + 10)), x.like(0)
-    for term in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
-        series = (series + term) * small
-    value = log(z + 10) - 0.5 / (z + 10) - series - total
-    fraction = x - apply("rint", x.dtype, x)
-    reflected = select(fraction.equals(0), math.nan, value - math.pi / tan(math.pi * fraction))
-    return select(x < 0.5, reflected, value)

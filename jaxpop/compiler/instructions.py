@@ -18,14 +18,6 @@ _INSTRUCTIONS = {  # for real, signed and unsigned numbers
     **{name: (f"fcmp o{name}", f"icmp s{name}", f"icmp u{name}") for name in ("lt", "le")},
     **{"eq": ("fcmp oeq", "icmp eq", "icmp eq"), "shr": ("", "ashr", "lshr")},
 }
-_INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "trunc", "rint", "fma")
-_EACH = """define private {kind} @each.{name}({kind} %x, {kind} %y) #0 {{
-entry: br label %cell
-cell: %i = phi i32 [0, %entry], [%next, %cell]  %some = phi {kind} [poison, %entry], [%more, %cell]
-  %a = extractelement {kind} %x, i32 %i  %b = extractelement {kind} %y, i32 %i
-  %one = {call}  %more = insertelement {kind} %some, {scalar} %one, i32 %i
-  %next = add i32 %i, 1  %left = icmp ult i32 %next, {width}  br i1 %left, label %cell, label %end
-end: ret {kind} %more }}"""
 
 
 def _scalar(dtype: np.dtype) -> str:
@@ -55,6 +47,7 @@ class Instructions:
         self.lines: list[str] = []
         self.outside: dict[str, None] = {}  # declarations and tables
         self.names: dict[Node, str] = {}
+        self.parked: dict[Value, str] = {}  # the address of each value that is kept in memory
         self._unbroadcast: dict[Value, int] = {}  # the line after which a value can be
 
     def emit(self, text: str) -> str:
@@ -72,6 +65,10 @@ class Instructions:
 
     def define(self, value: Value, name: str) -> None:
         self.names[value], self._unbroadcast[value] = name, len(self.lines) - 1
+        if value in self.parked:
+            self.lines.append(
+                f"store volatile {_scalar(value.dtype)} {name}, ptr {self.parked[value]}"
+            )
 
     def bare(self, value: Value, wide: bool) -> str:
         scalar = _scalar(self.truth if wide and value.dtype == BOOL else value.dtype)
@@ -79,6 +76,8 @@ class Instructions:
             whole = -int(number.item()) if value.dtype == BOOL else number.item()
             text = f"0x{struct.pack('>d', number).hex()}" if value.dtype.kind == "f" else str(whole)
             return f"splat ({scalar} {text})" if wide else text
+        if value in self.parked:
+            return self.emit(f"load volatile {scalar}, ptr {self.parked[value]}")
         name = source = self.names[value]
         if not wide or value in self.varying:
             return name
@@ -114,6 +113,17 @@ class Instructions:
         """The text of its last instruction."""
         op, (a, *rest), wide = value.op, value.needs, value in self.varying
         kind = self.kind(value.dtype, wide)
+        if (
+            op == "lt"
+            and a.op == "fabs"
+            and self.width == 1
+            and float(np.asarray(rest[0].number or 0)) > 0
+        ):
+            # The bits are in the same order, and a GPU has far more units for integers.
+            whole = np.dtype(f"i{a.dtype.itemsize}")
+            bits = self.emit(f"bitcast {self.typed(a.needs[0], False)} to {_scalar(whole)}")
+            size = self.emit(f"and {_scalar(whole)} {bits}, {np.iinfo(whole).max}")
+            return f"icmp ult {_scalar(whole)} {size}, {np.asarray(rest[0].number).view(whole)}"
         if op in ("select", "convert") and a.dtype == BOOL:
             first = self.as_bits(self.names[a]) if a in self.varying else self.typed(a, False)
         else:
@@ -126,6 +136,8 @@ class Instructions:
             return (
                 f"sext {self.bits} {self.emit(text)} to {kind}" if wide and "cmp" in name else text
             )
+        if op == "opaque":  # an int32, as it is
+            return f"bitcast {first} to {kind}" if wide else f'call i32 asm "", "=r,0"({first})'
         if op == "neg":
             return f"fneg {first}"
         if op in ("convert", "bitcast"):
@@ -133,16 +145,7 @@ class Instructions:
                 f"{op if op == 'bitcast' else _conversion(a.dtype, value.dtype)} {first} to {kind}"
             )
         operands = [(kind, self.bare(v, wide)) for v in value.needs]
-        if op in _INTRINSICS:
-            return self.called(kind, f"llvm.{op}.{self._suffix(value.dtype, wide)}", *operands)
-        name, scalar = op + "f" * (value.dtype.itemsize == 4), _scalar(value.dtype)
-        if not wide:
-            return self.called(kind, name, *operands)
-        call = self.called(scalar, name, *[(scalar, "%a"), (scalar, "%b")][: len(operands)])
-        self.outside[
-            _EACH.format(kind=kind, scalar=scalar, name=name, call=call, width=self.width)
-        ] = None
-        return f"call {kind} @each.{name}({first}, {self.typed(value.needs[-1], True)})"
+        return self.called(kind, f"llvm.{op}.{self._suffix(value.dtype, wide)}", *operands)
 
     def stride(self, buffer: Buffer) -> int:
         if buffer not in self.varying:

@@ -5,7 +5,7 @@ Where cells part ways at a loop or a branch, all go on under a mask. The functio
 - `memory`, which it may overwrite up to `Text.memory` bytes;
 - `places`, the offset from there of each operand and then each result;
 - `links`, the address of each shared argument, then a function and its links for each symbol;
-- `stop`, a byte that ends its long loops once it is set.
+- `stop`, a byte that ends its long loops once it is set, if the function is `stoppable`.
 """
 
 from __future__ import annotations
@@ -13,12 +13,11 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from jaxpop.compiler.analysis import live_nodes, varying_nodes
+from jaxpop.compiler.analysis import idle_values, live_nodes, varying_nodes
 from jaxpop.compiler.instructions import Instructions
 from jaxpop.compiler.program import BOOL, Block, Branch, Call, Load, Loop, Program, Store, Value
 
 ENTRY, ALIGNMENT = "kernel", 64
-_SIGNATURE = f"void @{ENTRY}(ptr %memory, ptr %places, ptr %links, ptr %stop)"
 _RARELY = ', !prof !{!"branch_weights", i32 1, i32 2000}'
 
 
@@ -34,26 +33,38 @@ class _Mask(NamedTuple):
     depth: int  # of the block from which it holds
 
 
-def written(program: Program, width: int, word: int) -> Text:
-    """`word` is the size in bytes of most of the program's reals."""
-    return _Writer(program, width, word).text()
+def signature(name: str = ENTRY) -> str:
+    return f"void @{name}(ptr %memory, ptr %places, ptr %links, ptr %stop)"
+
+
+def written(
+    program: Program, width: int, word: int, *, stoppable: bool = True, parks: bool = False
+) -> Text:
+    """`word` is the size in bytes of most of the program's reals.
+
+    With `parks`, at a width of 1, idle values wait in memory and leave the registers to the loops.
+    """
+    return _Writer(program, width, word, stoppable).text(parks)
 
 
 class _Writer(Instructions):
-    def __init__(self, program: Program, width: int, word: int) -> None:
-        self.program, self.live = program, live_nodes(program)
+    def __init__(self, program: Program, width: int, word: int, stoppable: bool) -> None:
+        self.program, self.live, self.stoppable = program, live_nodes(program), stoppable
         super().__init__(width, word, varying_nodes(program, self.live) if width > 1 else set())
         self.symbols, self.memory, self.label = dict[Hashable, int](), 0, "entry"
 
-    def text(self) -> Text:
+    def text(self, parks: bool) -> Text:
         own = self.program.buffers("operand") + self.program.buffers("result")
-        self.lines.append(f"define {_SIGNATURE} #0 {{\nentry:")
+        self.lines.append(f"define {signature()} #0 {{\nentry:")
         for i, buffer in enumerate(own):
             place = self.emit(f"load i64, ptr {self.at('%places', 8 * i)}")
             self.names[buffer] = self.at("%memory", place)
         for i, buffer in enumerate(self.program.buffers("shared")):
             self.names[buffer] = self.link(i)
         self.allot(self.program.body, 0)
+        for value in idle_values(self.program, self.live) if parks else ():
+            self.parked[value], self.memory = self.at("%memory", self.memory), self.memory + 8
+        self.memory += -self.memory % ALIGNMENT
         self.block(self.program.body, _Mask("", 0))
         module = "\n".join([*self.lines, "ret void\n}", *self.outside])
         return Text(
@@ -127,7 +138,10 @@ class _Writer(Instructions):
         results = {result: result.needs[0] for result in node.results if result in self.live}
         # A carry that is the same in all the cells that remain needs a wide twin for its result.
         twins = {r: c for r, c in results.items() if r in self.varying and c not in self.varying}
-        phis = {carry: carry for carry in node.carries if carry in self.live} | twins
+        parked = [carry for carry in node.carries if carry in self.parked]
+        phis = {c: c for c in node.carries if c in self.live and c not in self.parked} | twins
+        for carry in parked:
+            self.define(carry, self.bare(carry.needs[0], False))
         firsts = [self.bare(carry.needs[0], phi in self.varying) for phi, carry in phis.items()]
         before, top, inner = self.label, len(self.lines), mask
         self.enter(name)
@@ -142,7 +156,7 @@ class _Writer(Instructions):
         go = self.bare(node.condition, masked)
         if masked:
             inner, go = self.narrowed(f"%{name}.mask", go, node.body)
-        if node.may_be_long:
+        if node.may_be_long and self.stoppable:
             stop = self.emit("load volatile i8, ptr %stop")
             go = self.emit(f"and i1 {go}, {self.emit(f'icmp eq i8 {stop}, 0')}")
         self.enter(f"{name}.body", f"br i1 {go}, label %{name}.body, label %{name}.end")
@@ -155,6 +169,10 @@ class _Writer(Instructions):
             )
             new = self.blend(inner.name, kind, new, self.names[phi]) if phi in kept else new
             join(self.names[phi], kind, first, new)
+        moved = [carry for carry in parked if carry.needs[1] is not carry]
+        olds = {c: self.bare(c.needs[1], False) for c in moved if c.needs[1] in node.carries}
+        for carry in moved:
+            self.define(carry, olds.get(carry) or self.bare(carry.needs[1], False))
         if masked:
             join(f"%{name}.mask", self.truths, mask.name or self.everyone, inner.name)
         self.enter(f"{name}.end", f"br label %{name}")

@@ -41,6 +41,8 @@ class Block(Node):
         self.depth: int = parent.depth + 1 if parent else 0
         self.floor: Block = self if floor or not parent else parent.floor  # nothing moves out of it
         self.statements: list[Node] = []
+        # A loop's head is run once more than its body, with a counter that is past the end.
+        self.proceeds_to: Block | None = None
         self.buffers: list[Buffer] = []
 
 
@@ -64,7 +66,11 @@ class Value(Node):
         return binary("eq", self, self.like(other))
 
     def __neg__(self) -> Value:
-        return apply("neg", self.dtype, self) if self.dtype.kind == "f" else 0 - self
+        if self.op == "neg":
+            return self.needs[0]
+        negative = apply("neg", self.dtype, self) if self.dtype.kind == "f" else 0 - self
+        negative.vanishes = self.vanishes
+        return negative
 
     def __invert__(self) -> Value:
         return self ^ constant(-1, self.dtype)
@@ -223,6 +229,7 @@ def once(
         home = home or program.block.floor
         for value in needs:
             home = value.block if value.block.depth > home.depth else home
+        home = home.proceeds_to or home
         found = program.known[key] = _within(home, build), home
     return found[0]  # type: ignore[return-value]
 
@@ -256,12 +263,17 @@ _FOLDS: dict[str, Callable[..., object]] = {
     **{name: getattr(operator, name) for name in "add sub mul neg xor eq lt le".split()},
     **{name: getattr(np, name) for name in "fabs sqrt floor ceil trunc rint".split()},
     **{"and": operator.and_, "or": operator.or_, "shl": operator.lshift, "shr": operator.rshift},
-    **{"div": _quotient, "rem": np.fmod, "fma": _fused, "convert": lambda a: a},
+    **{
+        "div": _quotient,
+        "rem": np.fmod,
+        "fma": _fused,
+        **dict.fromkeys(("convert", "opaque"), lambda a: a),
+    },
 }
 
 
 def apply(op: str, dtype: np.dtype, *needs: Value) -> Value:
-    """`op` is in `_FOLDS`, is `select` or `bitcast`, or names a function of the C library."""
+    """`op` is in `_FOLDS`, or is `select` or `bitcast`."""
     if all(value.number is not None for value in needs) and op in _FOLDS:
         return constant(_FOLDS[op](*(value.number for value in needs)), dtype)
     return once(
@@ -272,10 +284,14 @@ def apply(op: str, dtype: np.dtype, *needs: Value) -> Value:
 def binary(op: str, a: Value, b: Value) -> Value:
     if a.number is not None and op in ("add", "mul", "and", "or", "xor", "eq"):
         a, b = b, a
+    if op == "mul" and "neg" in (a.op, b.op):  # so that a product and its negative are one
+        return -(a.needs[0] * b if a.op == "neg" else a * b.needs[0])
     if (known := b.number) is not None:
         exact = a.dtype.kind != "f"  # a sum of zeros has a sign
         if known == 1 and op in ("mul", "div") or a.dtype == BOOL and known and op == "and":
             return a
+        if known == -1 and op == "mul" and not exact:
+            return -a
         if known == 0 and op in ("add", "sub", "or", "xor", "shl", "shr"):
             if exact or np.signbit(known) == (op == "add"):
                 return a
@@ -344,6 +360,7 @@ def loop(
     node.body = Block(node.head, node, floor=False)
     node.carries = [Value("carry", first.dtype, (), node.head) for first in firsts]
     node.condition = _within(node.head, lambda: test(node.carries))
+    node.head.proceeds_to = node.body
     nexts = _within(node.body, lambda: advance(node.carries))
     for carry, *ends in zip(node.carries, firsts, nexts, strict=True):
         carry.needs = ends

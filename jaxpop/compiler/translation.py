@@ -26,6 +26,9 @@ _WRITTEN_OUT = Limits(dense=64, sparse=64 * 64)
 
 def translate(jaxpr: Jaxpr, shared: int, largest_held: int) -> Program:
     """The first `shared` arguments are the same in every cell."""
+    if getattr(jaxpr.jaxpr, "is_high", False):  # newer JAX expands some primitives only on request
+        run = functools.partial(jax.core.eval_jaxpr, jaxpr.jaxpr, jaxpr.consts)
+        jaxpr = jax.jit(run).trace(*jaxpr.in_avals).lojax.jaxpr
     with building() as program:
         token = arrays.limits.set(Limits(largest_held))
         try:

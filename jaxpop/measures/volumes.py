@@ -28,6 +28,7 @@ from jaxpop.measures.scales import relative_sizes
 class Volumes(NamedTuple):
     elements: list[Array]  # one k-volume for each k = 1 .. count, in Plücker coordinates
     growth: list[Array]  # weighted log growth of each since the last reading, over `_unit`
+    doublings: list[Array]  # under equal weights, instead: `_offset` plus each norm's exponent
     units: list[Array]  # the natural size of each coordinate
     signs: list[Array]  # of det J so far: 1 if positive, 2 if negative, 3 if both; or empty
 
@@ -78,6 +79,12 @@ def _rough_log(element: Array) -> tuple[Array, Array]:
     return floor - (1.5 - 2.0**-limits.nexp), as_real(jnp.abs(element).sum())
 
 
+def _offset(step: Step) -> Array:
+    """What the exponents' bias adds up to. Their sum may wrap round, and this does so with it."""
+    whole = np.dtype(f"i{step.x.dtype.itemsize}")
+    return jnp.asarray(step.count, whole) * (jnp.finfo(step.x.dtype).maxexp - 1)
+
+
 def _unit(array: Array) -> float:
     return math.log(2) * 2 ** jnp.finfo(array.dtype).nexp
 
@@ -116,7 +123,9 @@ class ExteriorPowers:
         units = self._units(relative_sizes(step))
         zero, unseen = jnp.zeros((), step.x.dtype), jnp.zeros((), f"i{step.x.dtype.itemsize}")
         signs = [unseen] if self.count == len(step.x) > 1 else []
-        return Volumes(self._generic(units), [zero] * self.count, units, signs)
+        return Volumes(
+            self._generic(units), [zero] * self.count, [_offset(step)] * self.count, units, signs
+        )
 
     def advance(self, state: Volumes, step: Step) -> Volumes:
         signs, elements = state.signs, [halved(element)[0] for element in state.elements]
@@ -126,20 +135,31 @@ class ExteriorPowers:
             images, last_minor = _mapped(carried(None, step).T, elements)
             if not isinstance(step.weight, int):  # they matter only under tapered weights
                 signs = [seen | jnp.where(last_minor < 0, 2, 1) for seen in signs]
+        if isinstance(step.weight, int):
+            shift = jnp.finfo(step.x.dtype).nmant
+            powers = (
+                lax.shift_right_logical(bits, bits.dtype.type(shift))
+                for bits in map(exponent_bits, map(norm, state.elements))
+            )
+            return state._replace(
+                elements=images, doublings=list(map(jnp.add, state.doublings, powers))
+            )
         growth, change = [], step._last_weight - step.weight
         for total, element in zip(state.growth, state.elements, strict=True):
             whole, rough = _rough_log(element)
-            total += step.weight * whole
-            growth.append(total if isinstance(change, int) else total + change * rough)
-        return Volumes(images, growth, state.units, signs)
+            growth.append(total + step.weight * whole + change * rough)
+        return state._replace(elements=images, growth=growth, signs=signs)
 
     def read(self, state: Volumes, step: Step) -> tuple[Volumes, Array]:
         """Log growth of each direction since the last reading."""
         logs = jnp.stack(list(map(_exact_log, state.elements, state.units)))
         lost = logs == -jnp.inf
         weighted = jnp.where(lost, 0, step._last_weight * logs)
-        totals = jnp.where(lost, -jnp.inf, _unit(step.x) * (jnp.stack(state.growth) + weighted))
-        return state._replace(growth=list(-weighted)), _successive(totals)
+        totals = _unit(step.x) * (jnp.stack(state.growth) + weighted)
+        if isinstance(step.weight, int):
+            totals += math.log(2) * (jnp.stack(state.doublings) - _offset(step)).astype(logs.dtype)
+        state = state._replace(growth=list(-weighted), doublings=[_offset(step)] * self.count)
+        return state, _successive(jnp.where(lost, -jnp.inf, totals))
 
     def restart(self, state: Volumes, step: Step) -> Volumes:
         """Bring back directions that the transient destroyed or let underflow."""

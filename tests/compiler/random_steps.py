@@ -56,7 +56,8 @@ def halved_slope(a):
 halved_slope.defjvps(lambda change, value, a: change / 2)
 
 UNARY = """abs arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp exp2 expm1 floor
-    log log1p negative round sign sin sinh sqrt square tan tanh copy cumsum cumprod flip sort"""
+    log log2 log10 log1p negative round sign sin sinc sinh sqrt square tan tanh
+    copy cumsum cumprod flip sort"""
 BINARY = "add subtract multiply divide maximum minimum power fmod mod arctan2 logaddexp hypot"
 
 # Each takes two vectors that vary, and one that is known while tracing.
@@ -65,6 +66,7 @@ OPERATIONS = [
     *(lambda a, b, c, name=name: getattr(jnp, name)(a, b) for name in BINARY.split()),
     *(lambda a, b, c, name=name: getattr(jnp, name)(c, a) for name in BINARY.split()[:6]),
     lambda a, b, c: a * c + b / c,
+    lambda a, b, c: jnp.polyval(b, a) + jnp.hanning(len(c)) * jax.scipy.special.ndtr(a),
     lambda a, b, c: 0 * a + 1 * b - 0,
     lambda a, b, c: a**3 + b**-2,
     lambda a, b, c: lax.rsqrt(a) + lax.erf(b) * lax.erfc(a),
@@ -130,6 +132,9 @@ OPERATIONS = [
     lambda a, b, c: lax.scan(lambda y, u: (y * u + a, None), b, c, reverse=True)[0],
     lambda a, b, c: lax.fori_loop(0, 3, lambda i, y: y.at[i].add(b[i]) * c, a),
     lambda a, b, c: lax.fori_loop(0, whole(b[0]) % 4, lambda i, y: jnp.sin(y) + i, a),
+    lambda a, b, c: jax.vmap(
+        lambda u: lax.while_loop(lambda y: abs(y) < 3, lambda y: 2 * abs(y) + 0.5, u)
+    )(a),
     lambda a, b, c: lax.while_loop(lambda y: jnp.abs(y).sum() < 5, lambda y: 2 * jnp.abs(y) + 1, a),
 ]
 

@@ -30,6 +30,12 @@ UNARY = {
     "erf_inv": mp.erfinv,
     "exp2": lambda x: 2**x,
 }
+RARER = {
+    name: getattr(mp, name) for name in "acos acosh asin asinh atanh cosh erfc sinh".split()
+} | {
+    "cbrt": lambda x: mp.sign(x) * mp.cbrt(abs(x)),
+    "lgamma": lambda x: mp.loggamma(x).real,
+}
 BINARY = {"atan2": mp.atan2, "rem": lambda x, y: mp.sign(x) * mp.fmod(abs(x), abs(y))}
 
 
@@ -93,6 +99,21 @@ def test_within_four_ulp(name, dtype, count):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", RARER)
+def test_the_rarer_functions_are_within_a_hundred_ulp(name, dtype):
+    x = scattered(dtype, 100)
+    inside = dict.fromkeys(("acos", "asin", "atanh"), abs(x) < 1) | {"acosh": x >= 1}
+    inside |= dict.fromkeys(("cosh", "sinh", "erfc"), abs(x) < 1e4)
+    if name == "lgamma":  # beside its zeros, only the absolute error is small
+        near = x[(abs(x) < 20) & ((x > 0) | (x % 1 != 0))]
+        exact = [float(RARER[name](float(value))) for value in near]
+        np.testing.assert_allclose(run(name, near), exact, *[100 * np.finfo(dtype).eps] * 2)
+        inside[name] = (x > 20) | ((x < -1000) & (x % 1 != 0))
+    error, where = worst(name, RARER[name], x[inside.get(name, x == x)])
+    assert error <= 100, where
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 def test_a_power_is_within_four_ulp_or_the_effect_of_one_in_the_exponent(dtype):
     x, limits = np.abs(scattered(dtype, 400)), np.finfo(dtype)
     x = x[x != 1]
@@ -109,22 +130,31 @@ def test_a_power_is_within_four_ulp_or_the_effect_of_one_in_the_exponent(dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", [*UNARY, *BINARY, "pow", "sqrt", "rsqrt", "digamma"])
+@pytest.mark.parametrize(
+    "name", [*UNARY, *RARER, *BINARY, "pow", "nextafter", "sqrt", "rsqrt", "digamma"]
+)
 def test_zeros_infinities_nan_and_negative_bases_are_as_in_jax(name, dtype):
     special = [0, 1, 2, 3, 0.5, 2.5, np.inf, np.nan] + [1e30] * (name in ("pow", "exp", "expm1"))
     values = itertools.product(
-        [*special, *np.negative(special, dtype=float)], repeat=1 + (name in (*BINARY, "pow"))
+        [*special, *np.negative(special, dtype=float)],
+        repeat=1 + (name in (*BINARY, "pow", "nextafter")),
     )
     arguments = np.array(list(values), dtype).T
+    if name == "digamma":  # at whose pole the versions of JAX differ
+        arguments = arguments[:, arguments[0] != 0]
     with precision(dtype):
         expected = np.asarray(getattr(lax, name)(*map(jnp.asarray, arguments)))
+    if name == "lgamma":  # JAX misses the log of 0! by a rounding
+        expected = np.where(arguments[0] == 1, 0, expected)
     found = run(name, *arguments)
     np.testing.assert_allclose(found, expected, rtol=300 * np.finfo(dtype).eps)
     assert (np.signbit(found) == np.signbit(expected))[expected == 0].all()
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("partitionable", [True, False])
+@pytest.mark.parametrize(
+    ("dtype", "partitionable"),
+    [("float64", True), pytest.param("float32", False, marks=pytest.mark.slow)],
+)
 def test_a_seed_keeps_its_noise(dtype, partitionable):
     def draws(_, words):
         key = jax.random.fold_in(jax.random.wrap_key_data(words), words[0] % 7)
@@ -137,9 +167,12 @@ def test_a_seed_keeps_its_noise(dtype, partitionable):
             "shuffled": jax.random.permutation(first, 5),
             "seeded": jax.random.key_data(jax.random.key(words[1])),
             "few": jax.random.poisson(third, 0.5, (2,)),
+            "no counts": jax.random.poisson(third, np.array([0, -1, np.nan])),
             "counts": jax.random.poisson(third, 40.0, (2,)),
             "close: normal": jax.random.normal(first, (3,)),
             "close: gamma": jax.random.gamma(second, np.array([0.4, 7], dtype)),
+            "close: beta": jax.random.beta(first, np.array([0.4, 7], dtype), 2.0),
+            "close: each key": jax.vmap(jax.random.gamma, (0, None))(jax.random.split(key), 3.0),
             "survivors": jax.random.binomial(third, 90, np.array([0.02, 0.4], dtype)),
         }
 

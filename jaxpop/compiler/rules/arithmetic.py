@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxpop.compiler import functions
+from jaxpop.compiler import functions, special
 from jaxpop.compiler.arrays import Array, mapped
 from jaxpop.compiler.program import (
     Unsupported,
@@ -40,7 +40,14 @@ def _multiply(op: Operation) -> Scalar:
     return functools.partial(product, absorbing=op.translator.absorbing)
 
 
-def _add(op: Operation, sign: int = 1) -> Scalar:
+def _factors(value: Value) -> Sequence[Value]:
+    """Of a product that is worth fusing; otherwise none."""
+    if value.op == "neg" and (inner := _factors(value.needs[0])):
+        return -inner[0], inner[1]
+    return value.needs if value.op == "mul" and not value.vanishes else ()
+
+
+def adding(op: Operation, sign: int = 1) -> Scalar:
     absorbing, fusable = op.translator.absorbing, op.products
 
     def signed(value: Value) -> Value:
@@ -49,10 +56,10 @@ def _add(op: Operation, sign: int = 1) -> Scalar:
     def add(a: Value, b: Value) -> Value:
         if absorbing and (a.vanishes or b.vanishes):
             return a if b.vanishes else signed(b)
-        if fusable[0] and a.op == "mul":
-            return fma(*a.needs, signed(b))  # type: ignore[call-arg]
-        if fusable[1] and b.op == "mul":
-            return fma(signed(b.needs[0]), b.needs[1], a)
+        if fusable[0] and (pair := _factors(a)):
+            return fma(pair[0], pair[1], signed(b))
+        if fusable[-1] and (pair := _factors(b)):
+            return fma(signed(pair[0]), pair[1], a)
         return a + b if sign > 0 else a - b
 
     return operator.or_ if op.dtype == bool else add
@@ -137,11 +144,14 @@ def _named(name: str) -> Scalar:
     return lambda *values: apply(name, values[0].dtype, *values)
 
 
-_OWN = "exp expm1 log log1p sin cos tan tanh atan2 erf erf_inv digamma"
-_LIBRARY = "acos acosh asin asinh atanh cbrt cosh erfc lgamma nextafter sinh"
+_OWN = "exp expm1 log log1p sin cos tan tanh atan2 erf erf_inv"
+_SPECIAL = "acos acosh asin asinh atanh cbrt cosh digamma erfc lgamma nextafter sinh"
+_OF_NEWER_JAX = "cospi log2 polynomial sinpi"
 SCALARS: dict[str, Scalar] = {
     **{name: getattr(functions, name) for name in _OWN.split()},
-    **{name: _named(name) for name in ("sqrt", "floor", "ceil", *_LIBRARY.split())},
+    **{name: getattr(special, name) for name in f"{_SPECIAL} {_OF_NEWER_JAX}".split()},
+    **dict.fromkeys(("fma", "fmuladd"), fma),
+    **{name: _named(name) for name in ("sqrt", "floor", "ceil")},
     **{name: getattr(operator, name) for name in "neg abs xor lt le gt ge".split()},
     **{"and": operator.and_, "or": operator.or_, "not": operator.invert, "eq": Value.equals},
     **{"max": maximum, "min": minimum, "pow": _power, "sign": _sign, "select_n": _choose},
@@ -162,8 +172,8 @@ SCALARS: dict[str, Scalar] = {
 }
 _BY_OPERATION: dict[str, Callable[[Operation], Scalar]] = {
     **{name: (lambda _, scalar=scalar: scalar) for name, scalar in SCALARS.items()},  # type: ignore[misc]
-    **{"add": _add, "add_any": _add, "mul": _multiply, "div": _divide, "round": _round},
-    "sub": functools.partial(_add, sign=-1),
+    **{"add": adding, "add_any": adding, "mul": _multiply, "div": _divide, "round": _round},
+    "sub": functools.partial(adding, sign=-1),
     "rem": functools.partial(_divide, remainder=True),
     "integer_pow": lambda op: lambda a: functions.integer_power(a, op.params["y"]),
     "convert_element_type": lambda op: lambda a: converted(a, op.dtype),
@@ -184,7 +194,8 @@ def _threefry(op: Operation) -> list[Array]:
 
     def hashed(half: int, first: Value, second: Value, a: Value, b: Value) -> Value:
         keys = first, second, first ^ second ^ constant(0x1BD11BDA, np.uint32)
-        a, b = a + first, b + second
+        # If it sees a loop's counter in so long a sum, LLVM spends minutes on rearranging it.
+        a, b = (apply("opaque", a.dtype, total) for total in (a + first, b + second))
         for group in range(1, 6):
             for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
                 a += b

@@ -11,11 +11,12 @@ from jax.extend.core import jaxprs_in_params
 from jaxpop.compiler import arrays, program
 from jaxpop.compiler.arrays import Array
 from jaxpop.compiler.program import Buffer, Value
+from jaxpop.compiler.rules import rewrites
 from jaxpop.compiler.rules.moves import RULES as MOVES
 from jaxpop.compiler.rules.moves import row, stacked
 from jaxpop.compiler.rules.operation import Jaxpr, Operation, Rule, Translator
 
-CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
+CALLS = ("jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call")
 _WORK_PER_ENTRY = 6  # operations of a scan that may be written out, for each entry that is held
 
 
@@ -67,6 +68,8 @@ def _carried(translator: Translator, firsts: Sequence[Array]) -> _Slots:
 def _while(op: Operation) -> list[Array]:
     p, run = op.params, op.translator.run
     tested, kept = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
+    if p["cond_jaxpr"].out_avals[0].shape:
+        return rewrites.batched_while(op)
     constants, firsts = list(map(arrays.reusable, op.operands[:kept])), op.operands[kept:]
 
     def test(values: list[Value]) -> Value:

@@ -88,6 +88,8 @@ def _updated(
             for i in range(x.size) if isinstance(place, Value) else [place]:
                 items[i] = changed(items[i], at, inside & as_value(place).equals(i))
         return arrays.of_items(x.shape, x.dtype, items)
+    if x.buffer in updates.reads and updates.size < x.size:  # or all of x would be copied
+        others, updates = [a for a in others if a is not updates], arrays.copied(updates)
     target = op.translator.writable(x, others)
 
     def update(block: list[Index], carries: list[Value]) -> list[Value]:

@@ -142,7 +142,7 @@ def _tile(op: Operation) -> Array:
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(("copy", "stop_gradient", "name"), lambda op: op.operands[0]),
+    **dict.fromkeys(("copy", "stop_gradient", "name", "random_clone"), lambda op: op.operands[0]),
     **{"empty": _zeros, "empty2": _zeros, "iota": _iota, "iota_2x32_shape": _counters},
     **{"broadcast_in_dim": _broadcast, "reshape": _reshape, "slice": _slice, "rev": _reverse},
     **{"split": _split, "tile": _tile},

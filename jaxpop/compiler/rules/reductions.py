@@ -12,7 +12,7 @@ import numpy as np
 from jaxpop.compiler import arrays
 from jaxpop.compiler.arrays import Array, Index, Shape, as_value
 from jaxpop.compiler.program import Unsupported, Value, constant, convert, fma, maximum, select
-from jaxpop.compiler.rules.arithmetic import Scalar, minimum
+from jaxpop.compiler.rules.arithmetic import Scalar, adding, minimum
 from jaxpop.compiler.rules.moves import padded
 from jaxpop.compiler.rules.operation import Operation, Rule
 
@@ -173,7 +173,7 @@ def _convolution(op: Operation) -> Array:
 
 
 RULES: dict[str, Rule] = {
-    "reduce_sum": functools.partial(_reduce, operator.add, 0),
+    "reduce_sum": lambda op: _reduce(adding(op), 0, op),
     "reduce_prod": functools.partial(_reduce, operator.mul, 1),
     "reduce_max": functools.partial(_reduce, maximum, -math.inf),
     "reduce_min": functools.partial(_reduce, minimum, math.inf),

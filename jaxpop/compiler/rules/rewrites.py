@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import primitives
+from jax.extend.core import jaxpr_as_fun
 from jax.extend.random import threefry_prng_impl as threefry
 
 from jaxpop.compiler import arrays
 from jaxpop.compiler.arrays import Array, Index
 from jaxpop.compiler.program import Value, convert
+from jaxpop.compiler.rules import samplers
 from jaxpop.compiler.rules.moves import stacked
 from jaxpop.compiler.rules.operation import Operation, Rule
 
@@ -35,6 +36,29 @@ def _cumulative(combine: Callable[[jax.Array, jax.Array], jax.Array], op: Operat
         return jnp.moveaxis(jnp.concatenate([x[:1], later])[::way], 0, axis)
 
     return _through(function, op, *op.operands) if op.operands[0].size else op.operands
+
+
+def batched_while(op: Operation) -> list[Array]:
+    """`vmap` has left a condition for each entry of the carries' first axes."""
+    p, tested = op.params, op.params["cond_nconsts"]
+    kept, avals = (
+        tested + p["body_nconsts"],
+        p["cond_jaxpr"].in_avals[:tested] + p["body_jaxpr"].in_avals,
+    )
+
+    def function(*given: jax.Array) -> list[jax.Array]:
+        def goes(carries: list[jax.Array]) -> jax.Array:
+            return jaxpr_as_fun(p["cond_jaxpr"])(*given[:tested], *carries)[0]
+
+        def advance(olds: list[jax.Array]) -> list[jax.Array]:
+            go, news = goes(olds), jaxpr_as_fun(p["body_jaxpr"])(*given[tested:kept], *olds)
+            masks = (lax.broadcast_in_dim(go, old.shape, range(go.ndim)) for old in olds)
+            return list(map(lax.select, masks, news, olds))
+
+        return lax.while_loop(lambda carries: goes(carries).any(), advance, list(given[kept:]))
+
+    shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+    return op.translator.run(jax.make_jaxpr(function)(*shapes), op.operands)
 
 
 def _sorted(columns: Sequence[jax.Array], axis: int, keys: int) -> list[jax.Array]:
@@ -96,10 +120,12 @@ def _seed(op: Operation) -> Array:
     )
 
 
-def _gamma(op: Operation) -> list[Array]:
-    def draw(halves: jax.Array, shape: jax.Array) -> jax.Array:
-        keys = jax.random.wrap_key_data(halves, impl="threefry2x32")
-        return primitives.random_gamma_p.impl(keys, shape, **op.params)
+def _drawn(sampler: Callable[..., jax.Array], setting: str, op: Operation) -> list[Array]:
+    def draw(halves: jax.Array, given: jax.Array) -> jax.Array:
+        if halves.ndim > 1:
+            return jax.vmap(draw)(halves, given)
+        key = jax.random.wrap_key_data(halves, impl="threefry2x32")
+        return sampler(key, given, op.params[setting])
 
     return _through(draw, op, _unwrapped(op.operands[0]), op.operands[1])
 
@@ -113,5 +139,6 @@ RULES: dict[str, Rule] = {
     "random_unwrap": lambda op: _unwrapped(op.operands[0]),
     "random_fold_in": lambda op: _wrapped(_with_keys(threefry.fold_in, "(k),()->(k)", op)),
     **{"sort": _sort, "random_bits": _bits, "random_split": _split, "random_seed": _seed},
-    "random_gamma": _gamma,
+    "random_gamma": functools.partial(_drawn, samplers.gamma, "log_space"),
+    "random_poisson": functools.partial(_drawn, samplers.poisson, "dtype"),
 }

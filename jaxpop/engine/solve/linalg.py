@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 
 SMALL = 5  # up to this size, loops over rows are written out
 WITHOUT_LIBRARY = 16  # and up to this, many matrices at once are quicker than LAPACK one by one
+_SMALL_FRAME = 32  # entries; native code holds them in registers, where a loop cannot index
 
 
 def rounding(array: Array) -> float:
@@ -173,6 +174,7 @@ def triangularise(vectors: Array, by_rows: bool = False) -> tuple[Array, Array, 
     spares = np.abs(generic_vectors(1, size, vectors.dtype)[0])
     spares = jnp.asarray(np.stack([np.roll(spares, j) for j in range(count)]))
     overall = jnp.abs(vectors).max()
+    block = count if by_rows and vectors.size <= _SMALL_FRAME else 1
 
     def eliminate(i: Array, done: _Elimination) -> _Elimination:
         row = take(done.rows, i, 0)
@@ -188,7 +190,7 @@ def triangularise(vectors: Array, by_rows: bool = False) -> tuple[Array, Array, 
             return put(rows, i + 1 + k, other - (other @ chosen) * unit)
 
         if by_rows:
-            rows = repeat(count - 1 - i, reduce, done.rows)
+            rows = repeat(count - 1 - i, reduce, done.rows, block)
         else:
             rows = done.rows - jnp.outer(
                 jnp.where(jnp.arange(count) > i, done.rows @ chosen, 0), unit
@@ -202,5 +204,5 @@ def triangularise(vectors: Array, by_rows: bool = False) -> tuple[Array, Array, 
     start = _Elimination(
         vectors, jnp.ones(size, vectors.dtype), jnp.zeros((count, 2), vectors.dtype)
     )
-    rows, _, sizes = repeat(count, eliminate, start)
+    rows, _, sizes = repeat(count, eliminate, start, block)
     return rows, sizes[:, 0], sizes[:, 1], sizes[:, 1] == 0
