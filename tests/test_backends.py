@@ -97,9 +97,13 @@ def test_auto_falls_back_with_one_warning_and_tuned_raises(monkeypatch):
 
 
 def test_a_compiler_that_does_not_load_is_a_reason_to_fall_back(monkeypatch):
-    for name in [name for name in sys.modules if name.endswith((".tuned", ".backend.kernels"))]:
+    for name in [
+        name
+        for name in sys.modules
+        if name.endswith((".tuned", ".backend.kernels", ".backend.gpu", ".native", ".trust"))
+    ]:
         monkeypatch.delitem(sys.modules, name)
-    monkeypatch.delattr("jaxpop.engine.backend.kernels")
+        monkeypatch.delattr(name, raising=False)
     monkeypatch.setitem(sys.modules, "llvmlite", None)
     with pytest.warns(UserWarning, match="llvmlite"):
         assert first_step(lambda x: 3 * x).backend == "vmap"

@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 
 import jaxpop as jp
-from benchmarks.imitation import H100, imitating, pipeline_of, xla_kernels
+from benchmarks.imitation import H100, imitating, xla_kernels
+from jaxpop.atlas.compiling import sweep_pipeline
+from jaxpop.atlas.grid import Grid
 from jaxpop.compiler import cpu
-from jaxpop.engine.backend import driver, tuned, vmap
+from jaxpop.engine.backend import driver, native, tuned, vmap
 from jaxpop.engine.devices import precision
 from tests.helpers import python
 
@@ -42,7 +44,7 @@ def test_a_walk_along_one_axis_is_as_wide_as_its_directions(monkeypatch):
         return found
 
     monkeypatch.setattr(vmap.Vmap, "kernel", spy)
-    with imitating(H100):
+    with imitating(H100._replace(target="")):
         jp.orbit_diagram(
             jp.models.logistic(), {"r": [2.5, 3]}, inherit="both", limits=(0, 1), steps=4
         )
@@ -76,7 +78,7 @@ def test_a_long_run_is_cut_into_calls_that_change_nothing(monkeypatch):
 @pytest.mark.parametrize("width", [4, pytest.param(32, marks=pytest.mark.slow)])
 def test_every_width_gives_the_same_digits(monkeypatch, width):
     usual = jp.sweep(jp.models.two_age(), **CHAOS)
-    monkeypatch.setattr(tuned.Native, "_width", lambda *_: width)
+    monkeypatch.setattr(native.Native, "_width", lambda *_: width)
     assert jp.sweep(jp.models.two_age(), **CHAOS).identical(usual)
 
 
@@ -108,13 +110,13 @@ def test_a_sweep_compiles_for_other_processors(monkeypatch, processor, machine):
     monkeypatch.setenv("JAXPOP_CACHE", "0")
     monkeypatch.setattr(cpu, "host", lambda: processor)
     monkeypatch.setattr(cpu, "Function", made.append)
-    monkeypatch.setattr(driver, "loaded", lambda word: None)
+    monkeypatch.setattr(driver, "loaded", lambda *_: None)
     monkeypatch.setattr(
-        tuned.Native,
+        native.Native,
         "bound",
         lambda self, plan: wait(k.kernel.function for k in self._compiled.values()),
     )
-    pipeline_of(jp.models.circle_map(), {"K": [1.0]}).prepare(tuned.machine_for, 100)
+    sweep_pipeline(jp.models.circle_map(), Grid({"K": [1.0]})).prepare(tuned.machine_for, 100)
     assert len(made) > 8
     assert {(code.content[:4], code.content[18]) for code in made} == {(b"\x7fELF", machine)}
 

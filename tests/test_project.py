@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"explorer"},
+    {"bench", "explorer"},
     {"plot"},
     {"fitting"},
     {"geometry"},

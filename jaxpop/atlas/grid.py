@@ -17,6 +17,7 @@ from jaxpop.engine.problem import Problem
 from jaxpop.engine.state import Cell
 
 Region = tuple[slice, ...]
+_EXAMPLES = 16
 
 
 class Grid:
@@ -40,6 +41,13 @@ class Grid:
             if name in (settings.get("params") or {}):
                 raise ValueError(f"{name!r} is in both over and params; remove it from one.")
             problem.check_values(name, values)
+        sides = zip(self.axes.values(), self.shape, strict=True)
+        random = np.random.default_rng(0)
+        columns = [
+            axis[random.permutation(np.linspace(0, n - 1, _EXAMPLES, dtype=int))]
+            for axis, n in sides
+        ]
+        problem.examples = np.stack(columns, 1) if columns else problem.examples
         return problem
 
     def tile_shape(self, cells: int, *, whole_first_axis: bool = False) -> tuple[int, ...]:

@@ -12,8 +12,7 @@ from jaxpop.atlas.execute.work import Job, Planned, Results
 from jaxpop.atlas.grid import Grid, Tile
 from jaxpop.checks import unknown
 from jaxpop.engine.backend.interface import Backend
-from jaxpop.engine.runner import take
-from jaxpop.engine.state import Cell, CellState
+from jaxpop.engine.state import Cell, CellState, take
 from jaxpop.regimes import Regime
 
 DIRECTIONS = {"up": ("up",), "down": ("down",), "both": ("up", "down")}

@@ -15,8 +15,8 @@ from jaxpop.classify.dimension import dimension_of
 from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.devices import precision
-from jaxpop.engine.runner import Runner, take
-from jaxpop.engine.state import Cell, CellState, Cycle, Limits, Recurrence
+from jaxpop.engine.runner import Runner
+from jaxpop.engine.state import Cell, CellState, Cycle, Limits, Recurrence, take
 from jaxpop.engine.system import Step, System
 from jaxpop.measures import running
 from jaxpop.measures.extent import EXTENT

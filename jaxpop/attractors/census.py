@@ -16,8 +16,7 @@ from scipy.spatial import KDTree
 from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import REGIME_FLAGS, Variable
 from jaxpop.attractors.from_orbits import off_the_circles
-from jaxpop.engine.runner import take
-from jaxpop.engine.state import Cell
+from jaxpop.engine.state import Cell, take
 from jaxpop.regimes import Regime
 
 NO_ATTRACTOR = -1

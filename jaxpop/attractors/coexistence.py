@@ -22,9 +22,8 @@ from jaxpop.definition import Model
 from jaxpop.definition.targets import check_start
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.period_map import autonomous
-from jaxpop.engine.runner import take
 from jaxpop.engine.starts import quasi_random
-from jaxpop.engine.state import Cell
+from jaxpop.engine.state import Cell, take
 from jaxpop.measures.selection import Selection
 from jaxpop.regimes import Regime
 

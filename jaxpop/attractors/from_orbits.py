@@ -17,7 +17,7 @@ from jaxpop.atlas.schema import Schema, Variable
 from jaxpop.atlas.written import Written
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.problem import Problem
-from jaxpop.engine.runner import concatenate, take
+from jaxpop.engine.state import concatenate, take
 
 LARGEST_ORBIT = 2**27  # numbers held for one cell
 _BYTES_HELD = 2**26

@@ -24,7 +24,7 @@ from jaxpop.checks import finite_array, run_length, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.problem import Problem
-from jaxpop.engine.runner import take
+from jaxpop.engine.state import take
 from jaxpop.measures.interface import Measure
 from jaxpop.measures.selection import Selection
 

@@ -15,6 +15,7 @@ from jaxpop.cli import (
     bench,
     bifurcations,
     catalogue,
+    compiling,
     exploring,
     geometry,
     populations,
@@ -46,6 +47,7 @@ for command in (
     populations.demography,
     populations.fit,
     catalogue.models,
+    compiling.compile,
     bench.bench,
 ):
     app.command()(command)

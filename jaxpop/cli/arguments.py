@@ -62,6 +62,7 @@ def request(
     assignments: Sequence[str] | None,
     *,
     default_axes: bool = True,
+    needs_axes: bool = True,
     count: int | None = None,
 ) -> Request:
     """The model with its axes and fixed values. With no axes given, the catalogue's are used.
@@ -78,7 +79,7 @@ def request(
     if not over and default_axes:
         suggested = split_assignments(model._about.axes if model._about else ())
         over = {key: _axis(key, text) for key, text in suggested.items() if key not in params}
-        if not over:
+        if not over and needs_axes:
             example = next(iter(model.params), model.state[0])
             raise ValueError(f"No axis was given; add one, such as {example}=0.1:1:500.")
     return Request(model, over, params)

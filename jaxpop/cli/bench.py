@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import json
-import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +12,7 @@ import typer
 
 from jaxpop.cli.output import print_table, save
 
-TRANSIENT, STEPS = 512, 2048
+_HEADER = "cells", "seconds", "million steps a second"
 
 
 def bench(
@@ -30,8 +29,10 @@ def bench(
     import jax
 
     import jaxpop as jp
+    from jaxpop.bench import throughput
     from jaxpop.checks import float_dtype, whole_number
     from jaxpop.cli.arguments import value
+    from jaxpop.engine.devices import current_device
 
     dimensions = [whole_number("Each size", n, 2, 1000) for n in np.ravel(value(sizes)).tolist()]
     precisions = [float_dtype(name.strip()).name for name in dtypes.split(",")]
@@ -39,74 +40,38 @@ def bench(
     kinds = [device.device_kind for device in jax.local_devices()]
     print(f"jaxpop {jp.__version__}, JAX {jax.__version__}, on {len(kinds)} x {kinds[0]}")
     for dtype in precisions:
-        _check_answers(dtype)
+        throughput.check_answers(dtype)
         print(f"Known answers are right in {dtype}.")
-    rows = [
-        row
-        for dtype in precisions
-        for size in dimensions
-        for row in _throughput(size, dtype, seconds)
-    ]
-    formatted = ([f"{v:.3g}" if isinstance(v, float) else v for v in row.values()] for row in rows)
-    print_table([[name.replace("_", " ") for name in rows[0]], *formatted])
+    rows, best = list[dict[str, Any]](), [["dtype", "states", *_HEADER]]
+    for dtype, size in itertools.product(precisions, dimensions):
+        timings = list(throughput.of_leslie(size, dtype, seconds))
+        rows += [{"dtype": dtype, "dimension": size, **timing._asdict()} for timing in timings]
+        best.append([dtype, str(size), *_shown(max(timings, key=lambda timing: timing[-1]))])
+    print("Two exponents of a Leslie model, with every step run, at the best size:")
+    print_table(best)
+    contest = dict(throughput.contest(seconds)) if current_device().target else {}
+    timed = {name: found for name, found in contest.items() if not isinstance(found, str)}
+    if contest:
+        print("Both exponents of two_age, in float64:")
+        print_table([["by", *_HEADER], *([name, *_shown(found)] for name, found in timed.items())])
+    for name in contest.keys() - timed.keys():
+        print(f"Not timed, {name}: {contest[name]}")
     report = {
         "jaxpop": jp.__version__,
         "jax": jax.__version__,
         "devices": kinds,
-        "transient": TRANSIENT,
-        "steps": STEPS,
+        "transient": throughput.TRANSIENT,
+        "steps": throughput.STEPS,
         "runs": rows,
+        "two_age": contest | {name: found._asdict() for name, found in timed.items()},
     }
     Path(f"{output}.json").write_text(json.dumps(report, indent=1))
     print(f"Wrote {output}.json")
     save(_picture(rows, kinds[0]), Path(f"{output}.png"))
 
 
-def _check_answers(dtype: str) -> None:
-    """Rows of Neverova and others' Fig. 2."""
-    import jaxpop as jp
-
-    atlas = jp.sweep(jp.models.two_age(), {"r": [10, 12, 27, 35]}, dtype=dtype, early_exit=False)
-    exponents = [(-0.0528, -0.0528), (0, -0.0389), (-0.1060, -0.2369), (-0.2648, -0.6985)]
-    if atlas.period.values.tolist() != [1, 0, 10, 3] or not np.allclose(
-        atlas.lyapunov, exponents, atol=0.002
-    ):
-        raise ValueError(
-            f"This device gives wrong answers in {dtype}, so nothing was timed; please report it."
-        )
-
-
-def _throughput(size: int, dtype: str, seconds: float) -> Iterator[dict[str, Any]]:
-    """The two leading exponents of a Leslie model, with every step run and counted."""
-    import jaxpop as jp
-
-    model = jp.models.from_leslie(np.linspace(0, 4, size), np.full(size - 1, 0.8))
-
-    def timed(cells: int) -> float:
-        options: Any = dict(measures=["lyapunov"], exponents=2, early_exit=False, dtype=dtype)
-        start = time.perf_counter()
-        jp.sweep(
-            model,
-            {"fecundity_scale": np.linspace(1, 10, cells)},
-            transient=TRANSIENT,
-            steps=STEPS,
-            **options,
-        )
-        return time.perf_counter() - start
-
-    timed(64)  # compiles
-    for cells in (4**power for power in range(3, 13)):
-        taken = timed(cells)
-        rate = float(cells * (TRANSIENT + STEPS) / taken / 1e6)
-        yield {
-            "dtype": dtype,
-            "dimension": size,
-            "cells": int(cells),
-            "seconds": taken,
-            "million_steps_per_second": rate,
-        }
-        if taken > seconds:
-            return
+def _shown(timing: tuple[int, float, float]) -> list[str]:
+    return [f"{timing[0]:,}", f"{timing[1]:.3g}", f"{timing[2]:,.1f}"]
 
 
 def _picture(rows: list[dict[str, Any]], device: str) -> Any:

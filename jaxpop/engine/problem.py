@@ -58,6 +58,7 @@ class Problem:
             if name in moving or _is_real_array(value)
         }
         self.fixed = Fixed(arrays, model._held(self._cast("x0", self.x0)), _two_words(self.seed))
+        self.examples = self.current[None]  # rows of the varied names' values, for trial runs
         self._trace()
         if self.dtype == np.float64:
             given = [*model.params.values(), *(params or {}).values(), x0]

@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from jaxpop.engine.backend.interface import Backend, Setting
+from jaxpop.engine.backend import trial
+from jaxpop.engine.backend.interface import Backend, Setting, halve_pool
 from jaxpop.engine.backend.layout import Layout
 from jaxpop.engine.cores import core_count, on_cores
+from jaxpop.engine.devices import current_device
 from jaxpop.engine.problem import Problem
 from jaxpop.engine.stage import Plan
-from jaxpop.engine.state import Cell, CellState, Orbit
+from jaxpop.engine.state import Cell, CellState, Orbit, Tree, concatenate, take
 
-Tree = TypeVar("Tree")
 _FEWEST_CELLS = 16  # that are worth a core of their own
-
-
-def take(cells: Tree, which: slice | np.ndarray | Sequence[int | np.integer]) -> Tree:
-    """Some of the cells of a pytree of arrays."""
-    return jax.tree.map(lambda array: array[which], cells)
-
-
-def concatenate(parts: Sequence[Tree]) -> Tree:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+_SECONDS_PER_BATCH = 3  # on an accelerator, so that progress shows and little is lost at a stop
 
 
 class Runner:
@@ -60,16 +53,32 @@ class Runner:
             orbit=Orbit(state, real, real, whole, whole),
             flags=whole,
         )
-        layout = Layout(shapes, problem.dtype)
-        self.machine = backend(
-            Setting(problem.for_any_axes(), layout, wanted, cells, in_turn, calls_out), plan
+        self.plan, self._setting = (
+            plan,
+            Setting(
+                problem.for_any_axes(),
+                Layout(shapes, problem.dtype),
+                problem.cells(problem.examples),
+                current_device(),
+                wanted,
+                cells,
+                in_turn,
+                calls_out,
+            ),
         )
+        self.machine = backend(self._setting, plan)
         self.through = self.machine.bound(plan)
 
-    @property
+    @functools.cached_property
     def batch(self) -> int:
         """The number of cells that keeps the device busy."""
-        return self.machine.capacity * (8 if self.machine.is_native else 1)
+        machine, setting, threads = self.machine, self._setting, self._setting.device.threads
+        if setting.device.platform == "cpu" or setting.cells <= threads or setting.in_turn:
+            return machine.capacity * (8 if machine.spreads_over_cores else 1)
+        seconds = (machine.pace or trial.pace(machine, setting, self.plan)) * trial.length(
+            self.plan
+        )
+        return min(max(int(_SECONDS_PER_BATCH / max(seconds, 1e-6)), 1) * threads, machine.capacity)
 
     def __call__(self, cells: Cell) -> CellState:
         return self.in_lots(cells, self.through)
@@ -77,7 +86,7 @@ class Runner:
     def in_lots(self, cells: Cell, task: Callable[[Cell], Tree]) -> Tree:
         """`task` of as many cells at a time as fit. If memory runs out, the pool is halved."""
         count, machine = len(cells.x0), self.machine
-        if machine.is_native:
+        if machine.spreads_over_cores:
             lots = -(-count // min(machine.capacity, self._share))
             if lots == 1 or lots > core_count():
                 edges = np.linspace(0, count, lots + 1).astype(int)
@@ -95,7 +104,5 @@ class Runner:
                 parts.append(task(take(cells, slice(done, done + capacity))))
                 done += capacity
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or capacity == 1:
-                    raise
-                machine.capacity = capacity // 2
+                halve_pool(machine, capacity, error)
         return concatenate(parts)

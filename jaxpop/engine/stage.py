@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -66,3 +66,14 @@ class Row(NamedTuple):
 
 
 Plan: TypeAlias = Sequence[Row]
+
+
+def stretches(row: Row, longest: Callable[[], float]) -> Iterator[tuple[int, int]]:
+    """The row, cut where that changes no arithmetic into about `longest()` steps at a time."""
+    since, end = int(row.edges[0]), int(row.edges[-1])
+    while since < end:
+        until = since + max(int(longest()), row.grain)
+        edge = int(max(edge for edge in row.edges if edge <= until))
+        until = min(edge + (until - edge) // row.grain * row.grain, end)
+        yield since, until
+        since = until

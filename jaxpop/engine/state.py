@@ -6,11 +6,15 @@ it needs, and leaves the others None.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+Tree = TypeVar("Tree")
 _ZERO: Any = 0
 
 
@@ -102,3 +106,12 @@ class CellState(NamedTuple):
     earlier: Any = None  # the values over the run before
     limits: Any = None  # Limits
     results: Any = None
+
+
+def take(cells: Tree, which: slice | np.ndarray | Sequence[int | np.integer]) -> Tree:
+    """Some of the cells of a pytree of arrays."""
+    return jax.tree.map(lambda array: array[which], cells)
+
+
+def concatenate(parts: Sequence[Tree]) -> Tree:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)

@@ -7,12 +7,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpop.engine.dynamics import Dynamics, Inputs
 from jaxpop.engine.traits import Traits
+
+
+@jax.custom_jvp
+def _flushed(x: Array) -> Array:
+    """Among subnormal numbers 0.7 x rounds back to x, so a population would never die out."""
+    return jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).tiny, 0, x)
+
+
+_flushed.defjvps(lambda change, value, x: change)
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class System:
     dynamics: Dynamics
     inputs: Inputs
     by_rows: bool = False  # many vectors are pushed one at a time, as suits native code
+    flushes: bool = False  # the device keeps subnormal numbers, so the state is rid of them here
 
     @property
     def traits(self) -> Traits:
@@ -49,7 +60,8 @@ class System:
         )
 
     def advance(self, x: Array, t: Any) -> Array:
-        return self.dynamics.advance(self.inputs, x, t)
+        following = self.dynamics.advance(self.inputs, x, t)
+        return _flushed(following) if self.flushes else following
 
     def linearised(
         self, x: Array, t: Array | int, vectors: Array | None = None, *, exact: bool = False
@@ -58,9 +70,10 @@ class System:
 
         Unless `exact`, 0 x NaN may be taken as 0.
         """
-        return self.dynamics.linearised(
+        following, images = self.dynamics.linearised(
             self.inputs, x, t, vectors, exact=exact, by_rows=self.by_rows
         )
+        return _flushed(following) if self.flushes else following, images
 
     def push(self, x: Array, t: Array | int, vectors: Array, *, exact: bool = False) -> Array:
         return self.linearised(x, t, vectors, exact=exact)[1]

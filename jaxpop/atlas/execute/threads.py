@@ -11,13 +11,13 @@ from typing import Any
 import jax
 
 from jaxpop.engine.cores import core_count, stop_when, this_thread
-from jaxpop.engine.devices import devices
+from jaxpop.engine.devices import THREADS_PER_DEVICE, current_device, devices
 
 
 def default_threads() -> int:
-    if devices()[0].platform != "cpu":
-        return 3 * len(devices())  # so that computing, copying and writing overlap
-    # The extra ones write while the others' kernels run.
+    """The extra ones write while the others' kernels run."""
+    if current_device().platform != "cpu":
+        return THREADS_PER_DEVICE * len(devices())
     return max(core_count() + 2, len(devices()))
 
 

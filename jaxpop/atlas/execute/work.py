@@ -13,14 +13,14 @@ from jaxpop.atlas.grid import Region, Tile, region_shape
 from jaxpop.atlas.schema import Schema
 from jaxpop.atlas.written import Written
 from jaxpop.engine.backend.interface import Backend, prepared
-from jaxpop.engine.devices import devices
+from jaxpop.engine.devices import THREADS_PER_DEVICE, current_device, devices
 from jaxpop.engine.problem import Problem
 from jaxpop.engine.runner import Runner
 from jaxpop.engine.state import Cell, CellState
 
 TILE_BYTES = 2**26
 _MOST_TILES = 4096  # beyond this, tiles grow, so that a store does not have millions of files
-_LEAST_TILE = 2**10  # cells, on a CPU, unless a batch is small
+_LEAST_TILE = 2**10  # cells, unless a batch is small
 
 
 Results = dict[str, np.ndarray]
@@ -77,8 +77,9 @@ class Job:
     def tile_cells(self, workers: int) -> int:
         """Enough tiles to keep the workers busy and the bar moving."""
         batch, cells = self.work.batch(), self.schema.grid.size
-        may_be_short = devices()[0].platform == "cpu" and not self.whole_first_axis
-        least = min(batch // 16, _LEAST_TILE) if may_be_short else batch
+        least = batch if self.whole_first_axis else min(batch // 16, _LEAST_TILE)
+        if current_device().platform != "cpu":  # a device's threads take turns on it
+            least = min(batch, max(cells // -(-workers // THREADS_PER_DEVICE), _LEAST_TILE))
         wanted = max(min(batch, cells // workers), least, cells // _MOST_TILES)
         return max(min(wanted, TILE_BYTES // self.schema.bytes_per_cell), 1)
 

@@ -79,7 +79,7 @@ def _prune(folder: Path) -> None:
     room = 1e6 * MEGABYTES_ON_DISK
     with suppress(KeyError, ValueError):
         room = 1e6 * float(os.environ["JAXPOP_CACHE_MB"])
-    entries = [(entry.stat(), entry.path) for entry in os.scandir(folder)]
+    entries = [(path.stat(), path) for path in folder.iterdir()]
     for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         if (room := room - facts.st_size) < 0:
             os.remove(path)

@@ -48,6 +48,10 @@ class Entry(NamedTuple):
     value: int
 
 
+def can_flush(processor: cpu.Processor) -> bool:
+    return processor.triple.partition("-")[0] in _FLUSHING
+
+
 def code_for(word: np.dtype, processor: cpu.Processor) -> cpu.Code:
     text = Path(__file__).with_suffix(".ll").read_text().replace("WORD", f"i{8 * word.itemsize}")
     flush, restore = _FLUSHING.get(processor.triple.partition("-")[0], ("", ""))
@@ -56,8 +60,8 @@ def code_for(word: np.dtype, processor: cpu.Processor) -> cpu.Code:
 
 
 @functools.cache
-def loaded(word: np.dtype) -> cpu.Function:
-    return cpu.Function(code_for(word, cpu.host()))
+def loaded(word: np.dtype, processor: cpu.Processor) -> cpu.Function:
+    return cpu.Function(code_for(word, processor))
 
 
 class _Arena(threading.local):
@@ -90,7 +94,7 @@ def run(table: np.ndarray, memory: int, first: int, pool: np.ndarray, flags: int
     (_, cells), stride = pool.shape, pool.strides[0] // pool.itemsize
     queue, scratch = _room("queue", 8 * (cells + WIDEST)), _room("scratch", memory)
     places = (a.ctypes.data for a in (pool[flags], queue, scratch, this_thread.stop_byte))
-    driver = _Driver(loaded(pool.dtype).address)
+    driver = _Driver(loaded(pool.dtype, cpu.host()).address)
     row = driver(table.ctypes.data, first, len(table), pool.ctypes.data, stride, cells, *places)
     check_for_stop()
     return row

@@ -58,6 +58,16 @@ def _kind(leaf: jax.ShapeDtypeStruct) -> str:
     return "k" if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf.dtype.kind
 
 
+def _transposed(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A copy. NumPy's own is several times slower when there are few rows."""
+    if len(rows) > 8:
+        return rows.T.astype(dtype, "C")
+    columns = np.empty(rows.shape[::-1], dtype)
+    for number, row in enumerate(rows):
+        columns[:, number] = row
+    return columns
+
+
 @dataclass(frozen=True)
 class Touched:
     """The fields of one stage."""
@@ -113,10 +123,13 @@ class Layout:
     def started(self, cells: Cell) -> dict[str, np.ndarray]:
         """The words of new cells that are not zero: all of `cell`, and the first of `orbit`."""
         pairs = zip(cells, self.places["cell"], strict=True)
-        words = [
-            np.asarray(given).T.astype(leaf.dtype).view(self.word) for given, (_, leaf) in pairs
-        ]
-        return {"cell": np.concatenate(words), "orbit": words[-1]}
+        words = np.empty(
+            (self.spans["cell"].stop - self.spans["cell"].start, len(cells.x0)), self.word
+        )
+        for given, (place, leaf) in pairs:
+            part = words[place.start - self.spans["cell"].start :][: len(place)]
+            part.view(leaf.dtype)[...] = np.asarray(given).T
+        return {"cell": words, "orbit": part}
 
     def read(self, words: Mapping[str, np.ndarray]) -> CellState:
         """Fields from their words, with the cell as first axis."""
@@ -126,8 +139,8 @@ class Layout:
             for (place, stored), leaf in zip(
                 self.places[name], self.fields[name].leaves, strict=True
             ):
-                numbers = words[name][place.start - first : place.stop - first].view(stored.dtype).T
-                numbers = numbers.astype(stored.dtype if _kind(leaf) in "ck" else leaf.dtype, "C")
+                numbers = words[name][place.start - first : place.stop - first].view(stored.dtype)
+                numbers = _transposed(numbers, stored.dtype if _kind(leaf) in "ck" else leaf.dtype)
                 numbers = numbers.reshape(count, *stored.shape)
                 yield numbers[..., 0] + 1j * numbers[..., 1] if _kind(leaf) == "c" else numbers
 

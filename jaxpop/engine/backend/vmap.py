@@ -7,7 +7,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import jax
@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.engine.backend.interface import Setting
+from jaxpop.engine.backend.interface import Setting, power_of_two
 from jaxpop.engine.backend.layout import Touched
 from jaxpop.engine.backend.xla import Kernel, kernel_for
-from jaxpop.engine.devices import current_device
 from jaxpop.engine.dynamics import TRUSTED
 from jaxpop.engine.problem import Fixed, Problem
-from jaxpop.engine.stage import Plan, Row, Shared, Stage
+from jaxpop.engine.stage import Due, Plan, Row, Shared, Stage, stretches
 from jaxpop.engine.state import Cell, CellState
+from jaxpop.engine.system import System
 
 SECONDS_PER_CALL = 0.1  # XLA cannot be interrupted, so a long stage is cut into calls
 _CPU_POOL_CELLS, _CPU_POOL_BYTES = 2**14, 2**25
@@ -41,11 +41,15 @@ class _Apply:
     touched: Touched
     width: int
     block: int
+    flushes: bool
 
     def __call__(
         self, pool: Pool, order: Array, bounds: Array, fixed: Fixed, settings: object
     ) -> Pool:
         (first, last, since, until), fields = bounds, self.touched.fields
+
+        def system_of(cell: Cell) -> System:
+            return replace(self.problem.system(fixed, cell), flushes=self.flushes)
 
         def one_cell(words: Pool) -> Pool:
             pieces, stored = {}, []
@@ -54,7 +58,6 @@ class _Apply:
                 pieces[name] = [words[name][a:b] for a, b in itertools.pairwise(edges)]
                 for piece, leaf in zip(pieces[name], field.stored, strict=True):
                     stored.append(lax.bitcast_convert_type(piece, leaf.dtype).reshape(leaf.shape))
-            system_of = functools.partial(self.problem.system, fixed)
             shared, changed = Shared(settings, since, until, self.block), {}
             results = iter(self.touched.apply(self.stage, system_of, shared, stored))
             for name, olds in pieces.items():
@@ -102,18 +105,18 @@ class _Fill:
 
 
 class Vmap:
-    is_native = False
+    compiler, spreads_over_cores, pace = "xla", False, 0.0
 
     def __init__(self, setting: Setting, plan: Plan) -> None:
         self.setting, self.problem, self.layout = setting, setting.problem, setting.layout
-        self.device, cell_bytes = current_device(), self.layout.size * self.layout.word.itemsize
+        self.device, cell_bytes = setting.device, self.layout.size * self.layout.word.itemsize
         if self.device.platform == "cpu":
-            self.capacity = _power_of_two(_CPU_POOL_BYTES / cell_bytes, 1, _CPU_POOL_CELLS)
+            self.capacity = power_of_two(_CPU_POOL_BYTES / cell_bytes, 1, _CPU_POOL_CELLS)
         else:
             room = self.device.memory * _GPU_POOL_SHARE / cell_bytes
-            self.capacity = _power_of_two(min(room, 2 * setting.cells - 1), 1, _GPU_POOL_CELLS)
+            self.capacity = power_of_two(min(room, 2 * setting.cells - 1), 1, _GPU_POOL_CELLS)
         if setting.in_turn:
-            self.capacity = _power_of_two(2 * setting.cells - 1, 1, self.capacity)
+            self.capacity = power_of_two(2 * setting.cells - 1, 1, self.capacity)
         self.sizes = {name: span.stop - span.start for name, span in self.layout.spans.items()}
         self._kernels: dict[tuple[int, int], tuple[Kernel, int, Stage]] = {}
         kernels = [self.kernel(row, self.capacity)[0] for row in plan if not row.stage.is_rare]
@@ -129,16 +132,23 @@ class Vmap:
         if self.setting.calls_out or not self.problem.dynamics.can_be_batched:
             return 1, 1
         if self.device.platform == "cpu":
-            return _power_of_two(2**15 / entries, 8, 512 if noisy else 128), 1
+            return power_of_two(2**15 / entries, 8, 512 if noisy else 128), 1 + (
+                stage.is_hot and entries <= 16 and not noisy
+            )
         # Each iteration launches kernels, so it should cover many steps. A kernel needs some 2^15
         # threads to fill the device, and any more width only adds to the part-filled group.
-        return _power_of_two(2**22 / entries, 32, 2**15), _power_of_two(512 / entries, 1, 16)
+        return power_of_two(2**22 / entries, 32, 2**15), power_of_two(512 / entries, 1, 16)
 
     def kernel(self, row: Row, capacity: int) -> tuple[Kernel, int]:
         if (key := (id(row.stage), capacity)) not in self._kernels:
             (width, block), word = self._grouping(row.stage), self.layout.word
             program = _Apply(
-                row.stage, self.problem, self.layout.touched(row.stage), min(width, capacity), block
+                row.stage,
+                self.problem,
+                self.layout.touched(row.stage),
+                min(width, capacity),
+                block,
+                flushes=self.device.platform != "cpu",
             )
             pool = {
                 n: jax.ShapeDtypeStruct((capacity, self.sizes[n]), word) for n in row.stage.touches
@@ -154,8 +164,19 @@ class Vmap:
             self._kernels[key] = kernel, program.width, row.stage
         return self._kernels[key][:2]
 
+    def compile(self, row: Row) -> None:
+        self.kernel(row, self.capacity)[0].wait()
+
     def bound(self, plan: Plan) -> Callable[[Cell], CellState]:
         return functools.partial(self._through, plan)
+
+    def _listed(self, flags: Array, due: Due, count: int) -> tuple[Array | np.ndarray, int]:
+        if self.device.platform == "cpu":  # where NumPy has done before XLA would have begun
+            cells = np.flatnonzero(np.asarray(flags)[:count] & due.mask == due.value)
+            return np.pad(cells.astype(np.int32), (0, len(flags) - len(cells))), len(cells)
+        test = np.array([*due, count], self.layout.word)
+        order, total = kernel_for(_due, (flags, test), self.problem.dtype)(flags, test)
+        return order, int(total)
 
     def _through(self, plan: Plan, cells: Cell) -> CellState:
         count, problem, word = len(cells.x0), self.problem, self.layout.word
@@ -165,12 +186,11 @@ class Vmap:
             name: np.pad(words.T, room) for name, words in self.layout.started(cells).items()
         }
         pool = kernel_for(_Fill(tuple(self.sizes.items())), (started,), problem.dtype)(started)
-        listing = kernel_for(_due, (pool["flags"], np.zeros(3, word)), problem.dtype)
         with jax.enable_x64(word == np.int64):
             fixed = jax.device_put(problem.fixed)
         for row in plan:
-            order, due = listing(pool["flags"], np.array([*row.due, count], word))
-            if due := int(due):
+            order, due = self._listed(pool["flags"], row.due, count)
+            if due:
                 kernel, width = self.kernel(row, capacity)
                 for bounds in _calls(kernel, row, due, width):
                     own = {name: pool[name] for name in row.stage.touches}
@@ -181,11 +201,8 @@ class Vmap:
 def _calls(kernel: Kernel, row: Row, cells: int, width: int) -> Iterator[tuple[int, ...]]:
     """The cells and the stretch of each call, sized by the pace of the last."""
     kernel.wait()
-    since = int(row.edges[0])
-    while since < row.edges[-1]:
-        until = since + max(int(SECONDS_PER_CALL / kernel.pace), row.grain)
-        edge = int(max(edge for edge in row.edges if edge <= until))
-        until, first = min(edge + (until - edge) // row.grain * row.grain, int(row.edges[-1])), 0
+    for since, until in stretches(row, lambda: SECONDS_PER_CALL / kernel.pace):
+        first = 0
         while first < cells:
             groups = int(SECONDS_PER_CALL / (kernel.pace * (until - since)))
             groups, began = min(max(groups, 1), -((first - cells) // width)), time.perf_counter()
@@ -193,11 +210,6 @@ def _calls(kernel: Kernel, row: Row, cells: int, width: int) -> Iterator[tuple[i
             pace = (time.perf_counter() - began) / (groups * (until - since))
             kernel.pace = pace if kernel.pace == np.inf else max(pace, kernel.pace / 4)
             first += groups * width
-        since = until
-
-
-def _power_of_two(target: float, low: int, high: int) -> int:
-    return min(max(2 ** int(math.log2(max(target, 1))), low), high)
 
 
 machine_for = Vmap

@@ -134,7 +134,8 @@ class Kernel:
         device: jax.Device,
     ) -> Executable:
         text = lowered.as_text()
-        if "callback" in text:  # an address in this process
+        # A callback is an address in this process. PTX has a cache of its own, and the driver's.
+        if "callback" in text or "xla.gpu.ptx" in text:
             file = None
         elif file is None or "custom_call" in text:  # lowering it has loaded its library
             # Newer JAX passes large constants as arguments, so their values are not in the text.
@@ -153,6 +154,12 @@ class Kernel:
 
     def wait(self) -> None:
         result_of(self.start())
+
+    def queue(self, *arguments: Any) -> Any:
+        """Returns at once. The program must call neither Python nor LAPACK."""
+        executable = result_of(self.start())[0]
+        with jax.enable_x64(self._dtype == np.float64):
+            return executable(*arguments)
 
     def __call__(self, *arguments: Any) -> Any:
         """Returns when the device has finished."""

@@ -1,0 +1,1 @@
+"""What `jaxpop bench` measures."""
