@@ -9,7 +9,7 @@ import jaxpop as jp
 from jaxpop.atlas.compiling import sweep_pipeline
 from jaxpop.atlas.execute import threads, work
 from jaxpop.atlas.grid import Grid
-from jaxpop.engine import runner
+from jaxpop.engine import devices, runner
 from jaxpop.engine.backend import vmap, xla
 from jaxpop.engine.devices import Device
 
@@ -19,7 +19,7 @@ H100 = Device("gpu", 64 * 10**9, 132 * 512, "sm_90")  # JAX takes three quarters
 @contextmanager
 def imitating(device: Device) -> Iterator[None]:
     with ExitStack() as stack:
-        for module in (runner, threads, work):
+        for module in (devices, runner, threads, work):
             stack.enter_context(mock.patch.object(module, "current_device", lambda: device))
         yield
 

@@ -10,9 +10,14 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+from zarr.buffer import default_buffer_prototype
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 import jaxpop as jp
 from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.store.chunks import encoded
 from jaxpop.atlas.store.format import open_store
 from jaxpop.atlas.store.locations import Location
 from tests.helpers import labels, python
@@ -52,6 +57,20 @@ def test_a_store_equals_the_result_in_memory(path, over):
     xr.testing.assert_equal(stored, run(None, over=over))
     assert stored.regime.dtype == np.int8
     assert json.loads(stored.attrs["x0"]) == [0.3] and stored.attrs["jaxpop_format"] == 2
+
+
+@given(
+    dtype=st.sampled_from(["bool", "int8", "int16", "float32", "float64", "complex128"]),
+    rows=st.integers(1, 5),
+    codecs=st.sampled_from([[ZstdCodec()], [BloscCodec(cname="lz4"), Crc32cCodec()]]),
+)
+def test_zarr_reads_the_chunks_that_are_encoded_here(dtype, rows, codecs):
+    files, values = {}, np.random.default_rng(rows).uniform(0, 9, (rows, 3)).astype(dtype)
+    array = zarr.create_array(
+        files, shape=(rows, 3), chunks=(5, 3), dtype=dtype, compressors=codecs
+    )
+    files["c/0/0"] = default_buffer_prototype().buffer.from_bytes(encoded(array, values))
+    np.testing.assert_array_equal(array[...], values)
 
 
 def test_xarray_reads_it_without_jaxpop(path):

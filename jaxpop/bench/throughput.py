@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -37,9 +38,10 @@ def check_answers(dtype: str) -> None:
         )
 
 
-def growing(run: Callable[[int], object], seconds: float) -> Iterator[Timing]:
+def growing(
+    run: Callable[[int], object], seconds: float, cells: int = _FEWEST_CELLS
+) -> Iterator[Timing]:
     """Ever more cells, until a run takes so long. Only a size's second run is timed."""
-    cells = _FEWEST_CELLS
     while cells <= _MOST_CELLS:
         run(cells)
         began = time.perf_counter()
@@ -77,7 +79,7 @@ def of_leslie(size: int, dtype: str, seconds: float) -> Iterator[Timing]:
     )
 
 
-def contest(seconds: float) -> Iterator[tuple[str, Timing | str]]:
+def contest(seconds: float, threads: int) -> Iterator[tuple[str, Timing | str]]:
     """`two_age` by each of three means, at its best size; or why that gave no timing."""
 
     def grid(cells: int) -> dict[str, np.ndarray]:
@@ -95,11 +97,13 @@ def contest(seconds: float) -> Iterator[tuple[str, Timing | str]]:
         "jaxpop's kernels": functools.partial(swept, "tuned"),
         "CUDA by hand": in_cuda,
     }
-    expected = runs["vmap"](_FEWEST_CELLS).mean(0)
+    # `vmap` compiles for each size, and fewer cells than a device has threads cannot be its best.
+    fewest = max(4 ** int(math.log2(threads) / 2), _FEWEST_CELLS)
+    expected = runs["vmap"](fewest).mean(0)
     for name, run in runs.items():
         try:
-            if not np.allclose(run(_FEWEST_CELLS).mean(0), expected, atol=_SAME_MEAN):
+            if not np.allclose(run(fewest).mean(0), expected, atol=_SAME_MEAN):
                 raise ValueError("Its exponents are not those of vmap.")
-            yield name, max(growing(run, seconds), key=lambda t: t.million_steps_per_second)
+            yield name, max(growing(run, seconds, fewest), key=lambda t: t.million_steps_per_second)
         except (ImportError, OSError, RuntimeError, ValueError) as error:
             yield name, str(error)

@@ -32,7 +32,7 @@ def bench(
     from jaxpop.bench import throughput
     from jaxpop.checks import float_dtype, whole_number
     from jaxpop.cli.arguments import value
-    from jaxpop.engine.devices import current_device
+    from jaxpop.engine import devices
 
     dimensions = [whole_number("Each size", n, 2, 1000) for n in np.ravel(value(sizes)).tolist()]
     precisions = [float_dtype(name.strip()).name for name in dtypes.split(",")]
@@ -49,7 +49,8 @@ def bench(
         best.append([dtype, str(size), *_shown(max(timings, key=lambda timing: timing[-1]))])
     print("Two exponents of a Leslie model, with every step run, at the best size:")
     print_table(best)
-    contest = dict(throughput.contest(seconds)) if current_device().target else {}
+    device = devices.current_device()
+    contest = dict(throughput.contest(seconds, device.threads)) if device.target else {}
     timed = {name: found for name, found in contest.items() if not isinstance(found, str)}
     if contest:
         print("Both exponents of two_age, in float64:")

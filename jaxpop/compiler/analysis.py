@@ -90,11 +90,8 @@ def idle_values(program: Program, live: set[Node]) -> list[Value]:
                 visit(node.head, inner, inside)
                 visit(node.body, inner, inside)
                 use([node.condition, *(carry.needs[1] for carry in carries)], inner, inside)
-                use(
-                    [v for v in inside if isinstance(v, Value) and born.get(v, began) < began],
-                    0,
-                    used,
-                )  # the next turn's
+                earlier = [v for v in inside if isinstance(v, Value) and born.get(v, began) < began]
+                use(earlier, 0, used)  # the next turn needs them too
                 loops.extend([(began, next(clock), inner)] * (node.may_be_long and inner <= 2))
             elif isinstance(node, Branch):
                 for arm in node.arms:
@@ -102,14 +99,8 @@ def idle_values(program: Program, live: set[Node]) -> list[Value]:
                 use([v for r in node.results if r in live for v in r.needs], depth, used)
             if not isinstance(node, Loop):
                 use(node.needs, depth, used)
-            define(
-                node.results
-                if isinstance(node, Control)
-                else [node]
-                if isinstance(node, Value)
-                else [],
-                depth,
-            )
+            if isinstance(node, Control | Value):
+                define([node] if isinstance(node, Value) else node.results, depth)
 
     visit(program.body, 0, set())
     idle = [

@@ -3,6 +3,7 @@
 import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from jaxpop.atlas.compiling import sweep_pipeline
 from jaxpop.atlas.grid import Grid
 from jaxpop.bench import by_hand, throughput
 from jaxpop.compiler import cuda
+from jaxpop.engine import devices
 from jaxpop.engine.backend import gpu, vmap
 from jaxpop.models.entry import CATALOGUE
 from tests.gpu import counting, decoding
@@ -125,6 +127,21 @@ def test_under_vmap_only_the_due_cells_are_solved(monkeypatch):
 )
 def test_a_device_gets_ptx_that_it_can_load(device, written):
     assert cuda.architecture(device) == f"sm_{written}"
+
+
+@pytest.mark.parametrize(
+    ("version", "capability", "target"),
+    [
+        ("PJRT C API\ncuda 13000", "9.0", "sm_90"),
+        ("cuda 12090", "12.0", "sm_120"),
+        ("rocm 60342", "gfx90a", ""),
+    ],
+)
+def test_only_a_device_of_nvidia_gets_ptx(monkeypatch, version, capability, target):
+    facts = dict(platform="gpu", compute_capability=capability, core_count=132, memory_stats=dict)
+    device = SimpleNamespace(client=SimpleNamespace(platform_version=version), **facts)
+    monkeypatch.setattr(devices, "devices", lambda: [device])
+    assert devices.current_device().target == target
 
 
 def test_the_compile_command_writes_ptx(command):

@@ -19,7 +19,7 @@ _SHUFFLES = ("noshuffle", "shuffle", "bitshuffle")
 def encoded(array: zarr.Array, values: np.ndarray) -> bytes:
     """At the edge of the grid, `values` is the chunk's first corner."""
     chunk = np.asarray(values, array.dtype.newbyteorder("<"), order="C")
-    if chunk.shape != array.chunks:
+    if chunk.shape != tuple(array.chunks):
         chunk = np.full(array.chunks, array.fill_value, chunk.dtype)
         chunk[tuple(map(slice, values.shape))] = values
     content = chunk.reshape(-1).data

@@ -7,7 +7,9 @@ import time
 import jax
 import numpy as np
 
+from jaxpop.engine.backend import cache
 from jaxpop.engine.backend.interface import Machine, Setting, halve_pool
+from jaxpop.engine.devices import devices
 from jaxpop.engine.stage import Plan
 from jaxpop.engine.state import Cell, CellState, concatenate, take
 
@@ -16,8 +18,15 @@ _ENOUGH_SECONDS = 0.05  # of a run, to time it by
 
 def pace(machine: Machine, setting: Setting, plan: Plan) -> float:
     """Seconds for one step of as many cells as fill the device. It errs on the slow side."""
-    cells = take(setting.examples, np.arange(setting.device.threads) % len(setting.examples.x0))
-    cells, steps = take(cells, slice(min(machine.capacity, setting.cells))), 16
+    count = min(setting.device.threads, machine.capacity, setting.cells)
+    cells = take(setting.examples, np.arange(count) % len(setting.examples.x0))
+    stages, device = tuple(row.stage for row in plan), (devices()[0], setting.device)
+    key = "pace", type(machine), setting.problem, stages, length(plan), count, device
+    return cache.cached(key, lambda: _timed(machine, plan, cells))
+
+
+def _timed(machine: Machine, plan: Plan, cells: Cell) -> float:
+    steps = 16
     results(machine, shortened(plan, steps), cells)  # loads the kernels
     while True:
         short, began = shortened(plan, steps), time.perf_counter()
