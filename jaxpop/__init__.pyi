@@ -1,6 +1,7 @@
 from . import blocks as blocks
 from . import models as models
 from . import plot as plot
+from .atlas.auditing import audit as audit
 from .atlas.simulation import simulate as simulate
 from .atlas.sweeping import sweep as sweep
 from .attractors.basin_maps import basins as basins

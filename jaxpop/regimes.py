@@ -31,13 +31,14 @@ class Reason(IntEnum):
     SHORT_RUN = 6
     NO_DERIVATIVE = 7
     HETEROCLINIC = 8
+    ROUNDING = 9
 
 
 REMEDIES = {
     Reason.LONG_CYCLE: "the orbit is stable, but no cycle was found; raise max_period",
     Reason.SLOW_APPROACH: "the orbit is still moving, as next to a bifurcation; raise transient",
     Reason.UNSTABLE_POINT: "the orbit sits exactly on an unstable point or cycle; change x0",
-    Reason.UNDERFLOW: "the population fell below the smallest number that the dtype holds; "
+    Reason.UNDERFLOW: "a population fell below the smallest number that the dtype holds; "
     "write the step for the logs of the state, with logarithmic=True",
     Reason.WEAK_EXPONENT: "an exponent is too near zero to tell its sign; raise steps",
     Reason.SHORT_RUN: "too few steps were measured; raise steps",
@@ -45,4 +46,6 @@ REMEDIES = {
     "smooth the step there, or give it a jax.custom_jvp rule",
     Reason.HETEROCLINIC: "states take turns to all but vanish, as on a heteroclinic cycle, where "
     "averages never settle; look at jp.simulate, or at jp.invasion of each resident",
+    Reason.ROUNDING: "a state was rounded to a zero that it would leave; where the step subtracts "
+    "nearly equal numbers, write it with jnp.expm1 or jnp.log1p",
 }

@@ -220,3 +220,12 @@ def test_the_commands(command):
 def test_a_circle_near_a_resonance_is_one_attractor():
     over = {"r": np.linspace(15, 22, 15), "v": np.linspace(0.15, 0.18, 14)}
     assert (jp.multistability(models.two_age(), over).attractors == 1).all()
+
+
+def test_every_attractor_is_counted_and_the_commonest_are_listed():
+    """The basins are the unit intervals, and the region has half of the first and of the last."""
+    model = jp.model(lambda x: x + 0.1 * jnp.sin(2 * np.pi * x), x0=0.3)
+    found = jp.multistability(model, region={"x": (0.01, 11.99)})
+    assert (found.attractors, found.unassigned, found.sizes["attractor_id"]) == (12, 0, 8)
+    found = jp.multistability(model, region={"x": (0.5, 11.5)}, max_attractors=10)
+    np.testing.assert_allclose(np.sort(found.attractor_point.values.ravel()), np.arange(1.5, 11))

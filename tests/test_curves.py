@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpop as jp
+from tests.test_absence import parasitoid
 
 models = jp.models
 
@@ -147,3 +148,19 @@ def test_unstable_cycles_on_a_boundary_can_be_left_out():
         alone = (found.kind == "flip") & (abs(found.point.sel(state="N2")) < 1e-9)
         np.testing.assert_allclose(found.r1[alone], 2)
         np.testing.assert_allclose(found.a21[alone].min(), lowest, atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_curves_that_codimension_two_points_imply():
+    """The two-cycle is stable in a sliver that no atlas shows. `branch` meets it at r = 3."""
+    model = parasitoid("plain", nonnegative=True)
+    found = jp.bifurcation_curves(model, {"r": (0.1, 4), "c": (0.5, 6)}, max_period=2)
+    line = jp.branch(model, "c", (0.5, 6), params={"r": 3, "c": 2}, max_period=2)
+    for kind in ("flip", "fold"):
+        (c,) = line.event_parameter[(line.event_kind == kind) & (line.event_period == 2)]
+        curve = found.isel(vertex=((found.kind == kind) & (found.period == 2)).values)
+        curve = curve.isel(vertex=(abs(curve.c - c) < 0.1).values & (abs(curve.r - 3) < 0.2).values)
+        curve = curve.isel(vertex=(abs(curve.point[:, 1]) > 1e-6).values).sortby("r")
+        assert abs(c - 1.55155) < 1e-4 and abs(np.interp(3, curve.r, curve.c) - c) < 1e-4
+    meeting = abs(found.special_r - 2.0398) + abs(found.special_c - 0.9089) < 1e-3
+    assert set(found.special_kind[meeting].values) == {"transcritical_flip"}

@@ -12,7 +12,7 @@ GOLDEN = np.pi * (np.sqrt(5) - 1)
 
 
 def logistic(*r, **options):
-    return jp.sweep(jp.models.logistic(), {"r": r}, **options)
+    return jp.sweep(jp.models.logistic(), {"r": list(r)}, **options)
 
 
 def test_the_table_of_neverova_figure_2():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -122,7 +123,20 @@ def _axis(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"Axis {name!r} has shape {axis.shape}; {remedy}.")
     if not axis.size:
         raise ValueError(f"Axis {name!r} is empty; give it at least one value.")
+    if isinstance(values, tuple) and (meant := _as_a_range(axis)):
+        warnings.warn(
+            f"Axis {name!r} is the {len(axis)} values {values}, not a range; for a range write "
+            f"np.linspace({meant}), and for just those values use a list.",
+            stacklevel=5,
+        )
     return axis
+
+
+def _as_a_range(axis: np.ndarray) -> str | None:
+    """The arguments of `linspace`, if the values read as (low, high) or (low, high, count)."""
+    if len(axis) == 2 or (len(axis) == 3 and axis[2] >= 2 and axis[2] % 1 == 0):
+        return ", ".join(f"{value:g}" for value in (*axis, 100)[:3])
+    return None
 
 
 def _noise_streams(name: str, values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.backend.interface import Backend
 from jaxpop.engine.devices import precision
 from jaxpop.engine.runner import Runner
-from jaxpop.engine.state import Cell, CellState, Cycle, Limits, Recurrence, take
+from jaxpop.engine.state import Absence, Cell, CellState, Cycle, Limits, Recurrence, take
 from jaxpop.engine.system import Step, System
 from jaxpop.measures import running
 from jaxpop.measures.extent import EXTENT
@@ -43,7 +44,7 @@ class Pipeline(Planned):
         return Written(self.problem, self.selection.own)
 
     def prepare(self, backend: Backend, cells: int, in_turn: bool = False) -> None:
-        self._backend, self._deeper = backend, dict[tuple[int, int, int], Pipeline]()
+        self._backend, self._deeper = backend, dict[Hashable, Pipeline]()
         self.runner = Runner(
             self.problem,
             _shapes(self.plan),
@@ -63,6 +64,11 @@ class Pipeline(Planned):
         if self.extras:
             results |= {"last": state.orbit.x, "point": state.cycle.point}
             results |= dict.fromkeys(("phase", "arrival"), state.cycle.phase)
+        if np.any(slow := results.get("too_slow", False)) and (plan := self.plan.for_slow_orbits()):
+            again = self._further("slow", lambda: Pipeline(plan, extras=self.extras))
+            for name, values in again(take(cells, slow)).items():
+                results[name] = np.array(results[name])
+                results[name][slow] = values
         return results
 
     def _complete_dimension(self, cells: Cell, results: Results) -> None:
@@ -82,14 +88,25 @@ class Pipeline(Planned):
                     found = self._spectra(count, transient, steps)(take(cells, which))
                     spectra = Spectrum(found["lyapunov"], found["lyapunov_error"])
                     circle = regime[which] == Regime.QUASIPERIODIC
-                    dimension[which] = dimension_of(spectra, circle, steps, size)
+                    dimension[which] = np.minimum(
+                        dimension_of(spectra, circle, steps, size),
+                        results["persists"][which].sum(1),
+                    )
 
     def _spectra(self, count: int, transient: int, steps: int) -> Pipeline:
         """For exponents alone, which compiles far sooner than labels do."""
+        return self._further(
+            (count, transient, steps),
+            lambda: Pipeline(
+                SweepPlan(Selection(self.problem, "lyapunov", count), transient, steps, False)
+            ),
+        )
+
+    def _further(self, key: Hashable, build: Callable[[], Pipeline]) -> Pipeline:
+        """One that a few cells need, so it is prepared only then."""
         with _deepening:
-            if (key := (count, transient, steps)) not in self._deeper:
-                selection = Selection(self.problem, "lyapunov", count)
-                deeper = Pipeline(SweepPlan(selection, transient, steps, False))
+            if key not in self._deeper:
+                deeper = build()
                 deeper.prepare(self._backend, self.batch() // 16)
                 self._deeper[key] = deeper
             return self._deeper[key]
@@ -124,9 +141,12 @@ def _shapes(plan: SweepPlan) -> CellState:
     if not plan.examined:
         return shapes
     results |= {"regime": of(np.int8), "reason": of(np.int8), "period": of(plan.period_dtype)}
-    results |= {"kaplan_yorke": real, "persists": of(bool, traits.size)}
+    results |= {"kaplan_yorke": real, "too_slow": truth, "persists": of(bool, traits.size)}
+    counts = {"peaks": of(np.int16, traits.size), "bands": of(np.int16), "frequencies": of(np.int8)}
+    results |= {name: counts[name] for name in counts if name in plan.selection.names}
     return shapes._replace(
-        cycle=Cycle(state, whole, whole, whole, truth, truth, truth, truth, truth, truth),
+        cycle=Cycle(state, whole, whole, whole, *[truth] * 7),
+        absence=Absence(of(bool, traits.size), truth, truth, truth, real),
         recurrence=Recurrence(state, whole, state, real, real, whole, whole),
         earlier=values,
     )

@@ -8,19 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.atlas import stages
-from jaxpop.atlas.stages import Flag, LookSettings, RunSettings
+from jaxpop.atlas import labelling, stages
+from jaxpop.atlas.flags import Flag
+from jaxpop.atlas.shapes import SHAPES
+from jaxpop.atlas.stages import LookSettings, RunSettings
 from jaxpop.checks import run_length, whole_number
 from jaxpop.classify.cycles import MOST_LAGS
 from jaxpop.engine.solve.linalg import SMALL
 from jaxpop.engine.stage import EVERYONE, Due, Row, Stage
-from jaxpop.measures.running import Schedule
+from jaxpop.measures.running import SEGMENTS, Schedule
 from jaxpop.measures.selection import Selection
 
 TRANSIENT, STEPS = 4000, 4000
 SEASONS = 1000  # that a forced model's transient and run each cover by default, at the least
 # Times `steps`. Under noise an exponent's error falls only as the root of the run's length.
 SECOND_RUN, NOISY_SECOND_RUN = 4, 16
+# Times `transient` and `steps`, for an orbit that is too slow to be judged by the second run.
+LAST_TRANSIENT, LAST_RUN, LONGEST_LAST_RUN = 16, 64, 10**8
 MAX_PERIOD, LONG_PERIOD = 64, 1024  # by default; the longer is for contracting cells alone
 LONGEST_PERIOD = 2**15 - 1
 SHORTEST_ADAPTIVE_RUN = 256  # fewer measured steps are taken as a request for just those steps
@@ -44,6 +48,7 @@ class _Stages(NamedTuple):
     solve: Stage
     label: Stage
     probe: Stage
+    reinvade: Stage
 
 
 class SweepPlan:
@@ -58,6 +63,7 @@ class SweepPlan:
         *,
         seasons: int = SEASONS,
         second_run: int = SECOND_RUN,
+        long_period: int | None = None,
     ) -> None:
         self.selection, self.problem = selection, selection.problem
         model, self.season = self.problem.model, self.problem.model._season
@@ -66,6 +72,7 @@ class SweepPlan:
             max(STEPS, min(seasons * self.season, 10**9)) if steps is None else steps,
         )
         self.early_exit, self.max_period = bool(early_exit), max_period
+        self._long_period = long_period
         if max_period is not None:
             self.max_period = whole_number("max_period", max_period, 1, LONGEST_PERIOD)
         longest = min(second_run * self.steps, 2 * 10**9 - self.transient - self.steps)
@@ -81,7 +88,9 @@ class SweepPlan:
         # Tapered weights need tangents that are read at every step, and a second exponent.
         size = self.problem.size
         self.watches = self.retires and min(size, 2) <= selection.carried and size <= SMALL
-        self.examined = self.retires or selection.classified
+        # An orbit that is rounded onto a kink has the exponents of a cycle, not of its own slopes.
+        kinks = selection.needs_spectrum and self.problem.dynamics.traits.has_switches
+        self.examined = self.retires or selection.classified or kinks
         self.extends = self.adaptive and selection.classified and self.max_steps > self.steps
 
     def describe(self) -> dict[str, object]:
@@ -97,14 +106,28 @@ class SweepPlan:
     @property
     def long_period(self) -> int:
         """The longest lag that any cell is searched for, in seasons."""
-        if self.max_period or self.problem.model._takes_key:
+        if self.problem.model._takes_key:
             return self.short_period
+        if self._long_period or self.max_period:
+            return self._long_period or self.short_period
         # A longer cycle could not be told from the run.
         return max(min(LONG_PERIOD, (self.transient + self.steps) // (4 * self.season)), MAX_PERIOD)
 
     @property
     def period_dtype(self) -> type[np.signedinteger]:
         return np.int16 if self.long_period * self.season <= LONGEST_PERIOD else np.int32
+
+    def for_slow_orbits(self) -> SweepPlan | None:
+        """The plan by which they are run again from their start, if they are."""
+        transient, steps = LAST_TRANSIENT * self.transient, LAST_RUN * self.steps
+        if not (self.extends and self.retires) or max(transient, steps) > LONGEST_LAST_RUN:
+            return None
+        fitting = np.iinfo(self.period_dtype).max // self.season
+        lags = min(steps // (SEGMENTS * self.season), fitting, LONGEST_PERIOD)
+        longest = max(self.long_period, 0 if self.max_period else lags)
+        return SweepPlan(
+            self.selection, transient, steps, True, steps, self.max_period, long_period=longest
+        )
 
     def rows(self) -> Iterator[Row]:
         selection = self.selection
@@ -119,15 +142,17 @@ class SweepPlan:
             stages.End(*how),
             stages.Look(self.watches),
             stages.Solve(on_cycle, how[1]),
-            stages.Label(tuple(measure.name for measure in on_cycle)),
-            stages.Probe(),
+            labelling.Label(tuple(measure.name for measure in on_cycle)),
+            labelling.Probe(),
+            labelling.Reinvade(),
         )
         yield from self._transient(s)
         yield from self._measured(s, self.transient, self.steps, EVERYONE)
         if self.extends:
             end, warm_up = self.transient + self.steps, min(self.steps // 4, _WARM_UP)
-            yield from self._run(s, _cells(), Schedule.of(end, warm_up, 1), warm=True)[:2]
+            yield from self._run(s, _cells(), Schedule.of(end, warm_up, 1))[:2]
             yield from self._measured(s, end + warm_up, self.max_steps, _cells())
+        yield from (row for name, row in SHAPES.items() if name in selection.names)
 
     def _transient(self, s: _Stages) -> Iterator[Row]:
         """Windows, after each of which a cell may be done. The last lets tangents align."""
@@ -164,7 +189,9 @@ class SweepPlan:
         yield Row(s.label, labelled, self._looking(1))
         if self.selection.needs_spectrum:
             yield Row(s.probe, _cells(Flag.PROBE), None)
-            yield Row(s.label, _cells(Flag.PROBE), self._looking(1))
+            if self.examined:
+                yield Row(s.reinvade, _cells(Flag.FAINT), self.problem.integers(begin + steps))
+            yield Row(s.label, _cells(Flag.RELABEL), self._looking(1))
 
     def _settle(self, s: _Stages, due: Due, schedule: Schedule) -> list[Row]:
         settings = Schedule(self.problem.integers(schedule.edges), None)

@@ -1,19 +1,18 @@
-"""What can happen to a cell in a sweep. `plan` puts these stages in order."""
+"""The stages that run a cell of a sweep, and look for its cycle. `plan` puts them in order."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.classify import circles, cycles, limits, regimes
+from jaxpop.atlas.flags import Flag, has, with_flags
+from jaxpop.classify import circles, cycles, regimes
 from jaxpop.classify.evidence import Evidence
 from jaxpop.classify.recurrence import find_recurrence, season
-from jaxpop.classify.tolerances import WORTH_LONG_LAGS
+from jaxpop.classify.tolerances import USUAL_SWING, WORTH_LONG_LAGS
 from jaxpop.engine.iterate import choose
 from jaxpop.engine.stage import Changes, Shared, Stage
 from jaxpop.engine.state import CellState
@@ -22,37 +21,11 @@ from jaxpop.measures import running
 from jaxpop.measures.extent import EXTENT
 from jaxpop.measures.interface import Measure
 from jaxpop.measures.own import OWN
-from jaxpop.regimes import Regime
 
 _SHORT_LAG = 8  # seasons; a group waits for its longest lag, so the short ones go apart
 _PATIENCE = (
     0.4  # of the steps asked for: a circle that takes longer to converge is cheaper run in full
 )
-
-
-class Flag(IntEnum):
-    DONE = 1  # it needs no more steps
-    WATCHED = 2  # it may be on a circle, so its next window is measured
-    WARM = 4  # its last window was
-    IRREGULAR = 8  # it is known to be on no circle
-    CIRCLE = 16
-    SHORT_LAG = 32  # it has a lag for Newton's method to try
-    LONG_LAG = 64
-    CONTRACTING = 128  # it has a negative exponent but no cycle, so longer lags are worth trying
-    PROBE = 256  # it may be heading for zero or infinity
-    PROBED = 512
-    WAITING = 1024  # it has settled on a circle, and skips to the measured run
-    DOUBTFUL = 2048  # if it is called a circle, a longer run may show more
-
-
-def _has(flags: Array, flag: Flag) -> Array:
-    return flags & flag.value != 0
-
-
-def _with(flags: Array, **states: Any) -> Array:
-    for name, state in states.items():
-        flags = flags & ~Flag[name].value | jnp.where(state, Flag[name].value, 0)
-    return flags
 
 
 class RunSettings(NamedTuple):
@@ -69,13 +42,22 @@ class LookSettings(NamedTuple):
     adaptive: Any  # a cycle's own values may replace those that were measured
 
 
-def _evidence(system: System, state: CellState) -> Evidence:
-    orbit = state.orbit
-    extent = state.extent and EXTENT.finish(
-        state.extent, Step(system, orbit.x, orbit.t, orbit.steps)
+def evidence_of(system: System, state: CellState) -> Evidence:
+    orbit, values = state.orbit, state.values
+    end = Step(system, orbit.x, orbit.t, orbit.steps)
+    return Evidence(
+        system,
+        state.cell,
+        orbit,
+        state.extent and EXTENT.finish(state.extent, end),
+        values.get("lyapunov"),
+        state.cycle,
+        state.limits,
+        state.absence,
+        regular=has(state.flags, Flag.CIRCLE),
+        converged=has(state.flags, Flag.CONVERGED),
+        mean_spread=values.get("mean_spread"),
     )
-    facts = orbit, extent, state.values.get("lyapunov"), state.cycle, state.limits
-    return Evidence(system, state.cell, *facts, _has(state.flags, Flag.CIRCLE))
 
 
 def _tallies(state: CellState) -> running.Tallies:
@@ -121,7 +103,7 @@ class Begin(_Measuring):
     def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
         schedule, warm = (
             shared.settings.schedule,
-            shared.settings.warm | _has(state.flags, Flag.WARM),
+            shared.settings.warm | has(state.flags, Flag.WARM),
         )
         return _as_changes(
             running.begun(system, state.orbit.x, self.measures, _tallies(state), schedule, warm)
@@ -164,7 +146,7 @@ class Look(Stage):
     touches = ("cell", "orbit", "extent", "values", "flags", "cycle", "recurrence", "earlier")
 
     def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
-        seen, flags, settings = _evidence(system, state), state.flags, shared.settings
+        seen, flags, settings = evidence_of(system, state), state.flags, shared.settings
         early = settings.early
         recurrence = find_recurrence(
             system, state.orbit, seen.extent, settings.longest, early, shared.block
@@ -173,19 +155,21 @@ class Look(Stage):
         allowed = jnp.where(failed, 0, cycles.lags_to_try(seen, recurrence, early | settings.again))
         lag = cycles.candidate(system, recurrence, jnp.zeros((), int), allowed)[0]
 
-        watched = _has(flags, Flag.WATCHED) | settings.measured
+        watched = has(flags, Flag.WATCHED) | settings.measured
         values, earlier, steps = state.values, state.earlier, settings.steps
         own = [name for name in values if name.startswith(OWN)]
         covered = circles.is_covered(seen, recurrence)
-        settled = early & self.watches & watched & _has(flags, Flag.WARM) & ~failed & covered
+        settled = early & self.watches & watched & has(flags, Flag.WARM) & ~failed & covered
         settled &= circles.is_circle(seen, recurrence, values, earlier, steps)
         circle = settled & circles.has_converged(recurrence, values, earlier, own, steps)
         doubtful = ~covered | circles.may_be_locked(seen, earlier)
-        irregular = _has(flags, Flag.IRREGULAR) | (watched & circles.is_no_circle(seen))
-        flags = _with(
+        doubtful |= ~seen.converged & (jnp.abs(seen.growth[0]) > USUAL_SWING)
+        irregular = has(flags, Flag.IRREGULAR) | (watched & circles.is_no_circle(seen))
+        flags = with_flags(
             flags,
             DONE=early & (failed | circle),
             CIRCLE=circle,
+            CONVERGED=has(flags, Flag.CONVERGED) | settled,
             WARM=watched,
             WATCHED=(watched | circles.may_be_circle(seen))
             & ~irregular
@@ -196,9 +180,10 @@ class Look(Stage):
             & ~circle
             & system.traits.autonomous
             & (state.orbit.t > _PATIENCE * steps),
-            DOUBTFUL=jnp.where(settings.again, _has(flags, Flag.DOUBTFUL), doubtful & ~early),
+            DOUBTFUL=jnp.where(settings.again, has(flags, Flag.DOUBTFUL), doubtful & ~early),
             CONTRACTING=(seen.growth[0] < -WORTH_LONG_LAGS) & ~failed,
             PROBED=False,
+            EXAMINED=False,
             **_lag_flags(system, lag),
         )
         return {
@@ -220,7 +205,7 @@ class Solve(_Measuring):
         return size
 
     def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
-        seen, recurrence, settings = _evidence(system, state), state.recurrence, shared.settings
+        seen, recurrence, settings = evidence_of(system, state), state.recurrence, shared.settings
         allowed = cycles.lags_to_try(seen, recurrence, settings.early | settings.again)
         lag, tried = cycles.candidate(system, recurrence, state.cycle.tried, allowed)
         cycle, own = cycles.examine(
@@ -228,82 +213,12 @@ class Solve(_Measuring):
         )
         cycle = cycle._replace(tried=tried, exact=cycle.exact & settings.adaptive)
         allowed = jnp.where(cycle.period > 0, 0, allowed)
-        flags = _with(
+        flags = with_flags(
             state.flags,
             DONE=settings.early & cycle.exact,
-            CONTRACTING=_has(state.flags, Flag.CONTRACTING) & (cycle.period == 0),
+            CONTRACTING=has(state.flags, Flag.CONTRACTING) & (cycle.period == 0),
             **_lag_flags(system, cycles.candidate(system, recurrence, tried, allowed)[0]),
         )
         exact = choose(cycle.exact, own, {name: state.values[name] for name in own})
+        exact["lyapunov"] = choose(cycle.kinked, own["lyapunov"], exact["lyapunov"])
         return {"values": state.values | exact, "flags": flags, "cycle": cycle}
-
-
-class Probe(Stage):
-    """For the few orbits that may be heading for zero or infinity."""
-
-    touches, is_rare = ("cell", "orbit", "extent", "values", "flags", "limits"), True
-
-    def tangents(self, size: int) -> int:
-        return size
-
-    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
-        found = limits.probe(_evidence(system, state))
-        return {"limits": found, "flags": _with(state.flags, PROBED=True)}
-
-
-@dataclass(frozen=True)
-class Label(Stage):
-    """From all the evidence to the results."""
-
-    of_a_kind: tuple[str, ...]  # the user's measures that mean nothing once an orbit has failed
-    touches = (
-        "cell",
-        "orbit",
-        "extent",
-        "values",
-        "flags",
-        "cycle",
-        "earlier",
-        "limits",
-        "results",
-    )
-
-    def __call__(self, system: System, shared: Shared, state: CellState) -> Changes:
-        probed = _has(state.flags, Flag.PROBED)
-        state = state._replace(limits=jax.tree.map(lambda found: found & probed, state.limits))
-        if state.cycle is not None:
-            on_circle = circles.circle_values(state.values, state.earlier, shared.settings.steps)
-            state = state._replace(
-                values=choose(_has(state.flags, Flag.CIRCLE), on_circle, state.values)
-            )
-        seen, values = _evidence(system, state), state.values
-        failed, results = regimes.has_failed(seen), {"steps_run": state.orbit.t}
-        undecided, probe = False, seen.spectrum is not None and limits.may_have_underflowed(seen)
-        if state.cycle is not None:
-            verdict = regimes.classify(seen)
-            results |= verdict._asdict()
-            doubtful = (verdict.regime == Regime.QUASIPERIODIC.value) & _has(
-                state.flags, Flag.DOUBTFUL
-            )
-            undecided = (results.pop("undecided") | doubtful) & ~_has(state.flags, Flag.DONE)
-            probe = (verdict.regime == Regime.UNRESOLVED.value) & limits.needs_probing(seen)
-            results["persists"] = regimes.persists(seen, verdict.regime, values["range"])
-        if "lyapunov" in values:
-            lost = failed | state.limits.underflowed
-            spectrum = (jnp.where(lost, jnp.nan, part) for part in values["lyapunov"])
-            results |= dict(zip(("lyapunov", "lyapunov_error"), spectrum, strict=True))
-        if "mean" in values:
-            numbers = (
-                jnp.where(failed, jnp.nan, system.traits.natural(part))
-                for part in (values["mean"], *values["range"])
-            )
-            results |= dict(zip(("mean", "minimum", "maximum"), numbers, strict=True))
-        for name, value in values.items():
-            if name.startswith(OWN):
-                missing = jnp.nan if jnp.issubdtype(value.dtype, jnp.inexact) else False
-                results[name] = (
-                    jnp.where(failed, missing, value) if name in self.of_a_kind else value
-                )
-        flags = _with(state.flags, PROBE=probe & ~probed)
-        flags = _with(flags, DONE=~(undecided | _has(flags, Flag.PROBE)))
-        return {"flags": flags, "results": results}

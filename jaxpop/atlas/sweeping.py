@@ -86,7 +86,9 @@ def sweep(
 
         On request it has `persists` for each state, `steps_run`, and the alignment indices `sali`
         and `gali` at the end of the run. The order of `gali` is `exponents`, or else the number of
-        states up to 8.
+        states up to 8. Three counts are 0 where they do not apply: each state's `peaks` in one
+        period of a cycle, the `bands` of a chaotic attractor, and the independent `frequencies` of
+        a quasiperiodic one.
 
         With `refine` it has `computed`, which marks the cells that were run; `spot_check`, the
         outcome in those that were checked at random; and `wrong_share`, the estimated share of
@@ -129,6 +131,9 @@ def sweep_variables(plan: SweepPlan) -> dict[str, Variable]:
         "minimum": Variable(real, "minimum over the measured steps", state),
         "maximum": Variable(real, "maximum over the measured steps", state),
         "persists": Variable(bool, "the state stays away from zero", state),
+        "peaks": Variable(np.int16, "peaks per period", state),
+        "bands": Variable(np.int16, "chaotic bands"),
+        "frequencies": Variable(np.int8, "independent frequencies"),
         "steps_run": Variable(np.int64, "steps for which the orbit was followed"),
     }
     variables = {name: built_in[name] for name in selection.variables}

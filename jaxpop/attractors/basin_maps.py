@@ -111,8 +111,8 @@ def basins(
     found = census.attractors(most)
     if census.count > most:
         warnings.warn(
-            f"There are over {most} attractors, perhaps a continuum, so some starts have no label; "
-            "raise max_attractors.",
+            f"There are over {most} attractors, perhaps a continuum, so the starts that reach "
+            "the rarest have no label; raise max_attractors.",
             stacklevel=2,
         )
     attractor = np.full(grid.size, NO_ATTRACTOR, np.int16)

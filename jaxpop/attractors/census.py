@@ -24,7 +24,7 @@ SAMPLE_POINTS = 256
 ESCAPES = (Regime.DIVERGED, Regime.INFEASIBLE)
 _CHAOTIC = (Regime.CHAOTIC, Regime.HYPERCHAOTIC)
 _APERIODIC = (Regime.QUASIPERIODIC, *_CHAOTIC)
-_MOST_TRIALS = 200
+_MOST_TRIALS, _MOST_CYCLES = 256, 30_000  # more than these can only be a continuum
 
 Values = Mapping[str, np.ndarray]
 
@@ -97,32 +97,50 @@ class Census:
         return self.count - 1
 
     def attractors(self, most: int) -> list[Attractor]:
-        """The commonest first. Past `most`, orbits are left without one."""
+        """The `most` commonest, in that order. `count` and `labels` cover the others too."""
         regime = self.seen["regime"]
         for ending in (Regime.EXTINCT, *ESCAPES):
             if (members := regime == ending).any():
                 self._add(members)
-        self._find_cycles(most)
+        self._find_cycles()
         self._find_others(most)
-        found = [self._summary(np.flatnonzero(self.labels == label)) for label in range(self.count)]
-        return sorted(found, key=lambda attractor: -len(attractor.members))[:most]
+        sizes = np.bincount(self.labels[self.labels != NO_ATTRACTOR], minlength=self.count)
+        commonest = np.argsort(-sizes, kind="stable")[:most]
+        return [self._summary(np.flatnonzero(self.labels == label)) for label in commonest]
 
-    def _find_cycles(self, most: int) -> None:
+    def _find_cycles(self) -> None:
         seen = self.seen
-        left = np.flatnonzero(seen["period"] > 0)
+        cyclic = np.flatnonzero(seen["period"] > 0)
         tolerance = np.finfo(seen["point"].dtype).eps ** 0.36
-        while left.size and self.count <= most:
-            first = left[0]
+        # In order along a slanting line, an orbit need only be compared with those next to it.
+        slant = np.where(
+            self.circumferences, 0, np.sqrt(np.arange(2, 2 + len(self.circumferences)))
+        )
+        heights = seen["point"][cyclic] @ slant
+        order, heights = cyclic[heights.argsort()], np.sort(heights)
+        # In a random order the commonest come first, should there be too many to find them all.
+        founders = (
+            cyclic if len(cyclic) <= _MOST_CYCLES else np.random.default_rng(0).permutation(cyclic)
+        )
+        while self.count < _MOST_CYCLES and (founders := self._unlabelled_first(founders)).size:
+            first = founders[0]
             size = np.maximum(seen["maximum"][first], -seen["minimum"][first])
             size = np.maximum(size, self.circumferences)
             # An entry at zero holds rounding error on the scale of the others, or of the start.
             size = np.maximum(size, 1e-4 * size.max() if size.max() > 0 else 1)
-            same = (self._gaps(seen["point"][left], seen["point"][first]) <= tolerance * size).all(
+            ends = seen["point"][first] @ slant + np.array([-2, 2]) * (tolerance * size @ slant)
+            near = order[heights.searchsorted(ends[0]) : heights.searchsorted(ends[1], "right")]
+            same = (self._gaps(seen["point"][near], seen["point"][first]) <= tolerance * size).all(
                 1
             )
-            same &= seen["period"][left] == seen["period"][first]
-            self._add(left[same])
-            left = left[~same]
+            same &= seen["period"][near] == seen["period"][first]
+            self._add(np.append(near[same & (self.labels[near] == NO_ATTRACTOR)], first))
+
+    def _unlabelled_first(self, orbits: np.ndarray) -> np.ndarray:
+        """`orbits`, from the first that has no attractor yet."""
+        while orbits.size and not (waiting := self.labels[orbits[:256]] == NO_ATTRACTOR).any():
+            orbits = orbits[256:]
+        return orbits[waiting.argmax() :] if orbits.size else orbits
 
     def _find_others(self, most: int) -> None:
         seen = self.seen
@@ -134,8 +152,8 @@ class Census:
         )
         founders = sure | long
         clouds: list[tuple[int, _Cloud]] = []
-        for _ in range(_MOST_TRIALS):
-            if not founders[left].any() or self.count > most:
+        for _ in range(max(_MOST_TRIALS, most)):
+            if not founders[left].any():
                 break
             first = left[founders[left].argmax()]
             founders[first] = False

@@ -16,7 +16,7 @@ from jaxpop.atlas.pipeline import Pipeline
 from jaxpop.atlas.plan import STEPS, TRANSIENT, SweepPlan
 from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import REGIME_FLAGS, Schema, Variable
-from jaxpop.attractors.census import ESCAPES, Census
+from jaxpop.attractors.census import ESCAPES, NO_ATTRACTOR, Census
 from jaxpop.checks import finite_array, unknown, whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.targets import check_start
@@ -62,7 +62,7 @@ def multistability(
         steps: steps to measure.
         exponents: how many leading exponents, as in `sweep`.
         max_period: the longest cycle looked for, as in `sweep`.
-        max_attractors: the most that are listed for a cell.
+        max_attractors: the most that are listed for a cell, commonest first. All are counted.
         dtype: `"float64"` or `"float32"`.
         seed: fixes the starts.
         **execution: `store`, `progress`, `backend` and the like, as in `sweep`.
@@ -201,10 +201,11 @@ class _Coexistence:
         return results
 
     def _enter(self, row: dict[str, np.ndarray], cell: Cell, seen: dict[str, np.ndarray]) -> None:
-        found = Census(self.recorder, cell, seen, 2**12).attractors(self.most)
+        census = Census(self.recorder, cell, seen, 2**12)
+        found = census.attractors(self.most)
         row["outcomes"][0] = len(found)
-        row["attractors"][0] = sum(one.regime not in ESCAPES for one in found)
-        row["unassigned"][0] = 1 - sum(len(one.members) for one in found) / self.starts
+        row["attractors"][0] = census.count - np.isin(ESCAPES, seen["regime"]).sum()
+        row["unassigned"][0] = np.mean(census.labels == NO_ATTRACTOR)
         for slot, one in enumerate(found):
             row["fraction"][0, slot] = len(one.members) / self.starts
             for name in ("regime", "period", "lyapunov", "minimum", "maximum"):

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import brentq
 
-from jaxpop.bifurcation.family import Family
+from jaxpop.bifurcation.family import Borders, Family
 from jaxpop.engine.solve.eigenvalues import eigenvalues_on_host
 
 LONGEST_STEP = 0.015  # of the window
 MOST_STEPS = 4000  # in one direction
 MOST_UNSTABLE = 1e6  # past this multiplier, single shooting has too few digits left
+ON_BORDER = 1e-9  # a cycle this near to one is on neither side
 _STATE_WEIGHT = 0.3  # a change of the state by its own size counts as this much of the window
 
 
@@ -31,10 +32,16 @@ class Vertex:
     monodromy: np.ndarray
     cycle: np.ndarray
     coefficient: float | None = None  # of the normal form, on a bifurcation curve
+    sides: np.ndarray | None = None  # of the step's switches, if it has any
+    borders: Borders | None = None
+    one_sided: np.ndarray | None = None  # the multipliers, if the path runs along a kink
 
     @cached_property
     def multipliers(self) -> np.ndarray:
-        return eigenvalues_on_host(self.monodromy)
+        return eigenvalues_on_host(self.monodromy) if self.one_sided is None else self.one_sided
+
+    def shares_a_piece_with(self, other: Vertex) -> bool:
+        return bool(np.all(self.sides == other.sides))
 
     def distance(self, y: np.ndarray) -> float:
         return float(np.linalg.norm((y - self.y) * self.weights))
@@ -42,11 +49,18 @@ class Vertex:
 
 @dataclass(frozen=True)
 class Path:
-    """The solutions of `equations(y)`, which gives a residual, its Jacobian and the monodromy."""
+    """The solutions of `conditions`, which gives a residual, its Jacobian and the monodromy."""
 
     family: Family
     period: int
-    equations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    conditions: Callable[[Family, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    is_branch: bool = False  # its cycles meet no further condition
+
+    def equations(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.conditions(self.family, y)
+
+    def on(self, sides: np.ndarray | None) -> Path:
+        return replace(self, family=self.family.on(sides))
 
     def weights(self, y: np.ndarray, cycle: np.ndarray) -> np.ndarray:
         weights = np.ones(len(y))
@@ -80,7 +94,7 @@ class Path:
 
     def vertex(self, y: np.ndarray, heading: np.ndarray) -> Vertex:
         """The path at y, with its tangent on the side of `heading`."""
-        cycle = self.family.orbit(y[: self.family.size + len(self.family.names)], self.period)
+        cycle = self.family.orbit(y[: self.family.free], self.period)
         _, jacobian, monodromy = self.equations(y)
         weights = self.weights(y, cycle)
         scaled = jacobian / weights
@@ -88,7 +102,21 @@ class Path:
             2
         ][-1]
         direction *= 1 if direction @ (heading * weights) >= 0 else -1
-        return Vertex(y, direction / weights, weights, monodromy, cycle)
+        vertex = Vertex(y, direction / weights, weights, monodromy, cycle)
+        return vertex if self.family.sides is None else self._with_borders(vertex)
+
+    def _with_borders(self, vertex: Vertex) -> Vertex:
+        family = self.family
+        assert family.sides is not None
+        distances, normals = borders = family.borders(vertex.y, self.period)
+        sides = np.resize(family.sides, distances.shape)
+        slopes = normals[np.abs(distances) < ON_BORDER] @ vertex.tangent[: family.free]
+        own = None
+        if self.is_branch and (np.abs(slopes) < 100 * ON_BORDER).any():
+            own = family.one_sided(vertex.y, self.period)
+            # Where one side rules, its eigenvalues are the same and more accurate.
+            own = own if abs(abs(own[0]) - abs(vertex.multipliers[0])) > 1e-5 else None
+        return replace(vertex, sides=sides, borders=borders, one_sided=own)
 
     def step(self, start: Vertex, length: float) -> Vertex | None:
         y = self.correct(

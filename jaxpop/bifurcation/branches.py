@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ import xarray as xr
 
 from jaxpop.atlas.schema import attributes
 from jaxpop.bifurcation import normal_forms
-from jaxpop.bifurcation.arclength import Path, Vertex, least_period
+from jaxpop.bifurcation.arclength import ON_BORDER, Path, Vertex, least_period
+from jaxpop.bifurcation.borders import entering
 from jaxpop.bifurcation.events import (
     Arm,
     Event,
@@ -36,6 +38,10 @@ class _Branch:
     period: int
     backward: Arm
     forward: Arm
+
+    @property
+    def events(self) -> list[Event]:
+        return [*self.backward.events, *self.forward.events]
 
     @property
     def vertices(self) -> list[Vertex]:
@@ -69,7 +75,7 @@ def branch(
         params: values in place of the model's defaults.
         x0: the start, in place of the model's.
         max_period: flips are followed to cycles up to this long.
-        switch: also follow the branches that leave flips and branch points.
+        switch: also follow the branches that leave flips, branch points and border collisions.
         transient: steps to run from `x0` before the first point is sought.
 
     Returns:
@@ -148,7 +154,7 @@ def _explore(
     waiting: deque[Event] = deque()
 
     def add(found: _Branch) -> None:
-        for event in (*found.backward.events, *found.forward.events):
+        for event in found.events:
             twin = next((known for known, _ in events if event.is_at(known)), None)
             if twin is None:
                 events.append((event, len(branches)))
@@ -162,30 +168,41 @@ def _explore(
 
     add(_both_ways(branch_path(family, period, start.y), start))
     while waiting and len(branches) < MOST_BRANCHES:
-        if (found := _leave(family, waiting.popleft(), max_period)) is not None:
+        if (found := leave(family, waiting.popleft(), max_period)) is not None:
             add(found)
     return branches, events
 
 
-def _leave(family: Family, event: Event, max_period: int) -> _Branch | None:
-    """The other branch through a flip or a branch point."""
+def leave(
+    family: Family, event: Event, max_period: int, axis: int = 0, reach: float = np.inf
+) -> _Branch | None:
+    """The other branch through a flip, a branch point or a border collision."""
     at = event.vertex
+    family, depart = family.on(at.sides), functools.partial(_depart, axis=axis, reach=reach)
+    if event.collision and event.collision.beyond and 2 * event.period <= max_period:
+        # The cycle that visits the two sides in turn may be born here.
+        sides = np.vstack([at.sides, event.collision.beyond.sides])  # type: ignore[list-item]
+        path = branch_path(family.on(sides), 2 * event.period, at.y, axis)
+        if (born := entering(path, at)) is None:
+            return None
+        return _Branch(path.period, Arm([born], [], "starts at a border"), depart(path, born))
     if event.ends_branch:
-        path, direction = branch_path(family, event.period, at.y), at.tangent
+        path, direction = branch_path(family, event.period, at.y, axis), at.tangent
     elif event.kind == "flip" and 2 * event.period <= max_period:
-        path = branch_path(family, 2 * event.period, at.y)
-        direction = np.append(normal_forms.eigenvectors(at.monodromy, -1)[2].real, 0)
+        path = branch_path(family, 2 * event.period, at.y, axis)
+        direction = np.zeros(len(at.y))
+        direction[: family.size] = normal_forms.eigenvectors(at.monodromy, -1)[2].real
     elif event.kind == "branch_point":
-        path = branch_path(family, event.period, at.y)
+        path = branch_path(family, event.period, at.y, axis)
         direction = _crossing_direction(path, at)
     else:
         return None
     origin = path.vertex(at.y, direction)
     origin.tangent = direction / np.linalg.norm(direction * origin.weights)
-    forward = _depart(path, origin)
+    forward = depart(path, origin)
     if path.period == 2 * event.period:  # the other way is the same cycle, half a turn on
         return _Branch(path.period, Arm([origin], [], "starts at a flip"), forward)
-    return _Branch(path.period, _depart(path, origin, -1), forward)
+    return _Branch(path.period, depart(path, origin, -1), forward)
 
 
 def _crossing_direction(path: Path, at: Vertex) -> np.ndarray:
@@ -194,12 +211,12 @@ def _crossing_direction(path: Path, at: Vertex) -> np.ndarray:
     plane = right[-2:]
     known = plane @ at.tangent / np.linalg.norm(plane @ at.tangent)
     along, across = known @ plane, np.array([-known[1], known[0]]) @ plane
-    form = np.tensordot(left[:, -1], path.family.second(at.y, path.period)[2], 1)
+    form = np.tensordot(left[: path.family.size, -1], path.family.second(at.y, path.period)[2], 1)
     other = 2 * (along @ form @ across) * across - (across @ form @ across) * along
     return other if np.linalg.norm(other) > 1e-12 else across
 
 
-def _depart(path: Path, origin: Vertex, sign: int = 1) -> Arm:
+def _depart(path: Path, origin: Vertex, sign: int = 1, *, axis: int, reach: float) -> Arm:
     """Events are sought from one short step out, since at the origin a multiplier is critical."""
     for length in 1e-3 * 0.3 ** np.arange(10):
         first = path.step(origin, sign * length)
@@ -212,7 +229,10 @@ def _depart(path: Path, origin: Vertex, sign: int = 1) -> Arm:
             continue
         if is_infeasible(path.family, first):
             return Arm([origin], [], "left the nonnegative states")
-        arm = follow_arm(path, first if sign > 0 else reversed_vertex(first), length=length)
+        if first.borders and first.borders.distances.min() < -ON_BORDER:
+            continue
+        first = first if sign > 0 else reversed_vertex(first)
+        arm = follow_arm(path, first, axis, length=length, reach=reach)
         arm.vertices.insert(0, origin)
         return arm
     return Arm([origin], [], "stalled: no branch could be started here")
@@ -237,7 +257,7 @@ def _dataset(
         value = np.nan
         if event.kind != "border_collision":
             value = normal_forms.coefficient(
-                family, at.y, event.period, event.kind, at.monodromy, event.multiplier
+                family.on(at.sides), at.y, event.period, event.kind, at.monodromy, event.multiplier
             )
         extent = np.linalg.norm(np.maximum(np.abs(at.cycle).max(0), 0.1) * family.scale)
         verdict = normal_forms.criticality(event.kind, value, float(extent))

@@ -15,6 +15,15 @@ def cycle_equations(
     return image - y[: family.size], jacobian - np.eye(*jacobian.shape), jacobian[:, : family.size]
 
 
+def border_equations(
+    family: Family, y: np.ndarray, period: int, switch: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same, with one point of the cycle on the border of one switch."""
+    residual, jacobian, monodromy = cycle_equations(family, y, period)
+    distance, normal = (part[switch] for part in family.borders(y, period))
+    return np.append(residual, distance), np.vstack([jacobian, normal]), monodromy
+
+
 def bifurcation_equations(
     family: Family, y: np.ndarray, period: int, kind: str, unfolding: list[int] | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

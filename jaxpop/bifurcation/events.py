@@ -1,7 +1,8 @@
 """Follows one branch of cycles in one parameter, and finds its bifurcations.
 
 An event is a change in the number of multipliers outside the unit circle. It is located as a zero
-of the k-th largest modulus less one, so a neutral saddle is never taken for one.
+of the k-th largest modulus less one, so a neutral saddle is never taken for one. A cycle that meets
+a border of the step is an event too.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from jaxpop.bifurcation.arclength import (
     has_halved,
     least_period,
 )
+from jaxpop.bifurcation.borders import Collision, Segment, segments
 from jaxpop.bifurcation.conditions import cycle_equations
 from jaxpop.bifurcation.family import Family
 
@@ -33,10 +35,13 @@ class Event:
     vertex: Vertex
     multiplier: complex
     ends_branch: bool = False  # a flip, met from the doubled cycle
+    collision: Collision | None = None
 
     @property
     def changes_stability(self) -> bool:
-        return bool(abs(self.vertex.multipliers[0]) < 1 + 1e-6)
+        own = bool(abs(self.vertex.multipliers[0]) < 1 + 1e-6)
+        beyond = self.collision and self.collision.beyond
+        return own != bool(abs(beyond.multipliers[0]) < 1 + 1e-6) if beyond else own
 
     def is_at(self, other: Event) -> bool:
         size = self.vertex.cycle.shape[1]
@@ -63,11 +68,11 @@ def branch_path(family: Family, period: int, through: np.ndarray, axis: int = 0)
     held = [family.size + i for i in range(len(family.names)) if i != axis]
     rows = np.eye(len(through))[held]
 
-    def equations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def conditions(family: Family, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         residual, jacobian, monodromy = cycle_equations(family, y, period)
         return np.append(residual, (y - through)[held]), np.vstack([jacobian, rows]), monodromy
 
-    return Path(family, period, equations)
+    return Path(family, period, conditions, is_branch=True)
 
 
 def cycle_near(family: Family, guess: np.ndarray, period: int, axis: int = 0) -> Vertex | None:
@@ -80,7 +85,7 @@ def cycle_near(family: Family, guess: np.ndarray, period: int, axis: int = 0) ->
         return None
     y[: family.size][np.abs(y[: family.size]) < 1e-13] = 0
     try:
-        vertex = path.vertex(y, along)
+        vertex = path.on(family.sides_at(y, period)).vertex(y, along)
     except np.linalg.LinAlgError:
         return None
     genuine = least_period(vertex.cycle, 1e-7) == period and not is_infeasible(family, vertex)
@@ -114,28 +119,35 @@ def is_infeasible(family: Family, vertex: Vertex) -> bool:
 
 def is_isolated(path: Path, vertex: Vertex) -> bool:
     """False if the cycles here form a surface, as where a whole line of them is neutral."""
-    values = np.linalg.svd(path.equations(vertex.y)[1], compute_uv=False)
+    values = np.linalg.svd(path.on(vertex.sides).equations(vertex.y)[1], compute_uv=False)
     return bool(values[-1] > 1e-9)
 
 
 def follow_arm(
-    path: Path, start: Vertex, axis: int = 0, *, length: float = 1e-3, while_stable: bool = False
+    path: Path,
+    start: Vertex,
+    axis: int = 0,
+    *,
+    length: float = 1e-3,
+    while_stable: bool = False,
+    reach: float = np.inf,
 ) -> Arm:
+    """`reach` is the most that the parameter may move, as a share of its window."""
     arm = Arm([start])
     family, place = path.family, path.family.size + axis
     try:
-        for here, there in path.follow(start, length):
+        for segment in segments(path, start, length):
+            _, here, there, collision = segment
             neutral = _neutral_multipliers(here, there)
             arm.degenerate |= bool(neutral.size) and here.distance(there.y) > 1e-3
-            events = sorted(
-                _events(path, here, there, place, neutral), key=lambda e: here.distance(e.vertex.y)
-            )
+            events = _segment_events(segment, place, neutral)
             for event in events:
                 # Other crossings at zero belong to cycles with negative entries.
                 at_zero = (
                     family.problem.model.nonnegative and np.abs(event.vertex.cycle).max() < 1e-7
                 )
-                if at_zero and (event.kind != "branch_point" or not event.changes_stability):
+                kept = event.kind in ("branch_point", "border_collision")
+                if at_zero and not (kept and event.changes_stability):
                     continue
                 if family.problem.model.nonnegative and event.vertex.cycle.min() < -1e-6:
                     break
@@ -143,11 +155,13 @@ def follow_arm(
                 arm.vertices.append(event.vertex)
                 if event.ends_branch:
                     raise Stopped("joined the cycle of half the period")
-                if while_stable:
+                if while_stable and (event.changes_stability or not event.collision):
                     raise Stopped("lost stability")
             if is_infeasible(family, there):
                 raise Stopped("left the nonnegative states")
-            arm.vertices.append(there)
+            arm.vertices.append(collision and collision.beyond or there)
+            if abs(there.y[place] - start.y[place]) > reach:
+                raise Stopped("went far enough")
     except Stopped as stop:
         arm.reason = str(stop)
     return arm
@@ -157,6 +171,19 @@ def _neutral_multipliers(here: Vertex, there: Vertex) -> np.ndarray:
     """Those that stay on the unit circle, and so mark no bifurcation."""
     on = [v.multipliers[np.abs(np.abs(v.multipliers) - 1) < _NEUTRAL] for v in (here, there)]
     return min(on, key=len)
+
+
+def _segment_events(segment: Segment, place: int, neutral: np.ndarray) -> list[Event]:
+    path, here, there, collision = segment
+    at_border = Event("border_collision", path.period, there, there.multipliers[0])
+    if collision and collision.period < path.period:
+        return [dataclasses.replace(at_border, period=collision.period)]
+    events = sorted(
+        _events(path, here, there, place, neutral), key=lambda e: here.distance(e.vertex.y)
+    )
+    if collision and collision.matters:
+        events.append(dataclasses.replace(at_border, collision=collision))
+    return events
 
 
 def _events(
@@ -193,7 +220,7 @@ def _events(
 
         vertex = path.locate(here, there, excess, singular=through_one and not turned)
         multiplier = moving(vertex)[rank]
-        if abs(abs(multiplier) - 1) > 1e-4:  # a jump at a kink, which has no normal form
+        if abs(abs(multiplier) - 1) > 1e-4:  # a jump, at a switch that could not be held
             kind = "border_collision"
         elif abs(multiplier.imag) > 1e-7:
             kind, multiplier = "neimark_sacker", complex(multiplier.real, abs(multiplier.imag))

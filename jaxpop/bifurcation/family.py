@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +18,43 @@ from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.devices import precision
 from jaxpop.engine.iterate import repeat
 from jaxpop.engine.period_map import autonomous
-from jaxpop.engine.problem import Problem
+from jaxpop.engine.problem import Fixed, Problem
+from jaxpop.engine.reading.switches import Piece
+from jaxpop.engine.solve import one_sided
 from jaxpop.engine.state import Cell
+from jaxpop.engine.system import System
 
 LONGEST_CYCLE = 1024
+_RARE = 1e-13  # of a state's scale
 _HALVES = np.array(list(itertools.product((0, 1), repeat=3)))
+
+
+class Borders(NamedTuple):
+    """For each point of a cycle and each switch of the step."""
+
+    distances: np.ndarray  # of y from the border, to first order; negative on the wrong side
+    normals: np.ndarray  # of unit length, pointing away from it
+
+
+class _Constants(NamedTuple):
+    fixed: Fixed
+    scale: Array | np.ndarray
+    low: Array | np.ndarray
+    span: Array | np.ndarray
+    logarithmic: Array | np.ndarray
+    sides: Array | None = None  # padded, so that few shapes are compiled
+    turn: Array | int = 1  # the rows that are in use
 
 
 class Family:
     """A model over a window of parameters, in float64.
 
     A point y holds the state in units of `scale`, then each parameter's place in its window from
-    0 to 1. A window that spans over two decades is measured in logs.
+    0 to 1. A window that spans over two decades is measured in logs. If the step has switches,
+    `on` gives the smooth family that holds them to `sides`, with a row for each point of a cycle.
     """
+
+    sides: np.ndarray | None = None
 
     def __init__(
         self,
@@ -43,6 +68,7 @@ class Family:
         self.problem = Problem(autonomous(model), list(window), params=params, x0=x0)
         self.problem.dynamics.require_derivative()
         self.names, self.size = self.problem.varied, self.problem.size
+        self.free = self.size + len(self.names)
         self.window = np.array([ends_of(name, ends) for name, ends in window.items()])
         for name, ends, target in zip(self.names, self.window, self.problem.targets, strict=True):
             if target.parameter is None:
@@ -62,7 +88,45 @@ class Family:
         self.scale = scale
         with precision(np.float64):
             constants = (self.problem.fixed, scale, self.low, self.span, self.logarithmic)
-            self._constants = jax.device_put(constants)
+            self._constants = jax.device_put(_Constants(*constants))
+
+    def on(self, sides: np.ndarray | None) -> Family:
+        if sides is None or sides is self.sides:
+            return self
+        held = copy.copy(self)
+        held.sides, padded = sides, np.resize(sides, (len(_rows(len(sides))), sides.shape[1]))
+        with precision(np.float64):
+            padded, turn = jax.device_put((padded, len(sides)))
+        held._constants = self._constants._replace(sides=padded, turn=turn)
+        return held
+
+    def sides_at(self, y: np.ndarray, period: int) -> np.ndarray | None:
+        """Those that the step takes. An absent state is taken as rare, which settles a tie."""
+        if not self.problem.dynamics.traits.has_switches:
+            return None
+        y = np.concatenate([np.where(y[: self.size] == 0, _RARE, y[: self.size]), y[self.size :]])
+        sides = self._call("gaps", y, period, _rows(period))[1][1][:period]
+        return sides if sides.size else None
+
+    def gaps(self, y: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each switch's gap, positive on the side that is held, and its derivative by y."""
+        slopes, (gaps, sides) = self._call("gaps", y[: self.free], period, _rows(period))
+        return (gaps * sides)[:period], (slopes * sides[..., None])[:period]
+
+    def borders(self, y: np.ndarray, period: int) -> Borders:
+        gaps, slopes = self.gaps(y, period)
+        lengths = np.linalg.norm(slopes, axis=-1)
+        known = np.isfinite(gaps) & np.isfinite(lengths) & (lengths > 0)
+        lengths = np.where(known, lengths, 1)
+        normals = np.where(known[..., None], slopes, 0) / lengths[..., None]
+        return Borders(
+            np.where(known, gaps / lengths, np.where(gaps < 0, -np.inf, np.inf)), normals
+        )
+
+    def one_sided(self, y: np.ndarray, period: int) -> np.ndarray:
+        """The multipliers of a cycle that touches a kink; NaN for any other."""
+        real, imaginary = self._call("one sided", y[: self.free], period)
+        return real + 1j * imaginary
 
     def _call(self, name: str, *arguments: Any) -> Any:
         with jax.enable_x64():
@@ -104,6 +168,11 @@ class Family:
         return self._call(name, y, skip, steps)[:steps]
 
 
+def _rows(period: int) -> np.ndarray:
+    """Stands for the room that a cycle of this period is given."""
+    return np.zeros(16 if period <= 16 else LONGEST_CYCLE)
+
+
 def ends_of(name: str, ends: Any) -> np.ndarray:
     array = finite_array(f"The range of {name}", ends)
     if array.shape != (2,) or not array[0] < array[1]:
@@ -115,12 +184,39 @@ def _compile(problem: Problem) -> dict[str, Callable[..., Any]]:
     """The period is an argument, so one compilation serves every cycle."""
     size = problem.size
 
-    def stepper(constants: Any, y: Array) -> Callable[[Any, Array], Array]:
-        fixed, scale, low, span, logarithmic = constants
-        linear = low + span * y[size:]
+    def system_at(constants: _Constants, y: Array) -> System:
+        linear, logarithmic = constants.low + constants.span * y[size:], constants.logarithmic
         values = jnp.where(logarithmic, jnp.exp(jnp.where(logarithmic, linear, 0)), linear)
-        system = problem.system(fixed, Cell(values, None))
-        return lambda _, x: system.advance(x * scale, 0) / scale
+        return problem.system(constants.fixed, Cell(values, None))
+
+    def on_piece(constants: _Constants, y: Array, i: Array, x: Array) -> tuple[Array, Piece]:
+        piece = Piece(None if constants.sides is None else constants.sides[i % constants.turn])
+        inputs, scale = system_at(constants, y).inputs, constants.scale
+        return problem.dynamics.on_piece(inputs, x * scale, piece) / scale, piece
+
+    def stepper(constants: _Constants, y: Array) -> Callable[[Any, Array], Array]:
+        if constants.sides is not None:
+            return lambda i, x: on_piece(constants, y, i, x)[0]
+        system = system_at(constants, y)
+        return lambda _, x: system.advance(x * constants.scale, 0) / constants.scale
+
+    def gaps(constants: _Constants, y: Array, period: Array, rows: Array) -> Any:
+        def along(y: Array) -> Any:
+            def step(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                x, piece = on_piece(constants, y, i, carry[0])
+                return x, carry[1].at[i].set(piece.gaps), carry[2].at[i].set(piece.sides)
+
+            empty = jnp.zeros((len(rows), len(on_piece(constants, y, period, y[:size])[1].gaps)))
+            found = repeat(period, step, (y[:size], empty, empty))
+            return found[1], found[1:]
+
+        return jax.jacfwd(along, has_aux=True)(y)
+
+    def at_a_kink(constants: _Constants, y: Array, period: Array) -> tuple[Array, Array]:
+        scale, unknown = jnp.asarray(constants.scale), (jnp.full(size, jnp.nan),) * 2
+        return one_sided.multipliers(
+            system_at(constants, y), y[:size] * scale, period, scale, unknown
+        )
 
     def iterate(constants: Any, y: Array, period: Array) -> Array:
         return repeat(period, stepper(constants, y), y[:size])
@@ -155,5 +251,6 @@ def _compile(problem: Problem) -> dict[str, Callable[..., Any]]:
         return states
 
     functions: dict[str, Any] = {"first": first, "second": second, "forms": forms}
+    functions |= {"gaps": gaps, "one sided": at_a_kink}
     functions |= {"short orbit": orbit(64), "long orbit": orbit(LONGEST_CYCLE)}
     return {name: jax.jit(function) for name, function in functions.items()}

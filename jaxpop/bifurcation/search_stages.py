@@ -10,6 +10,7 @@ from jax import Array
 from jaxpop.bifurcation.multistart import Found, Landmarks, Survey, landmarks, search, survey_step
 from jaxpop.engine.iterate import choose, follow, repeat
 from jaxpop.engine.problem import Problem
+from jaxpop.engine.solve import one_sided
 from jaxpop.engine.solve.eigenvalues import eigenvalues
 from jaxpop.engine.solve.newton import around_cycle
 from jaxpop.engine.stage import Changes, Shared, Stage
@@ -63,9 +64,10 @@ class Linearise(_WithJacobians):
 
         def linearise(slot: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
             here = (jnp.arange(len(points)) == slot)[:, None]
-            monodromy = around_cycle(
-                system, jnp.where(here, points, 0).sum(0), 0, shared.settings[0], scale
-            )[1]
-            return choose(here, eigenvalues(monodromy), parts)
+            x, period = jnp.where(here, points, 0).sum(0), shared.settings[0]
+            found = eigenvalues(around_cycle(system, x, 0, period, scale)[1])
+            if system.traits.has_switches:
+                found = one_sided.multipliers(system, x, period, scale, found)
+            return choose(here, found, parts)
 
         return {"results": repeat(jnp.minimum(total, len(points)), linearise, (0 * points,) * 2)}

@@ -12,14 +12,16 @@ from jax import Array
 from jaxpop.classify import tolerances as tol
 from jaxpop.classify.evidence import Evidence
 from jaxpop.classify.recurrence import drift, dying_out, season, vanishing
-from jaxpop.classify.turn import one_turn
+from jaxpop.classify.turn import Turn, one_turn
 from jaxpop.definition import logarithms
-from jaxpop.engine.iterate import follow
+from jaxpop.engine.iterate import follow, when
+from jaxpop.engine.solve import one_sided
 from jaxpop.engine.solve.linalg import rounding
 from jaxpop.engine.solve.newton import CyclePoint, find_cycle, minimal_period
 from jaxpop.engine.state import Cycle, Recurrence
 from jaxpop.engine.system import Step, System
 from jaxpop.measures.interface import Measure
+from jaxpop.measures.lyapunov import Spectrum
 
 MOST_LAGS = 3  # that are tried: the closest return, the first that comes near, and one season
 
@@ -28,7 +30,7 @@ def no_cycle_yet(seen: Evidence, recurrence: Recurrence) -> Cycle:
     no, zero = jnp.array(False), jnp.zeros((), int)
     lingering = drift(seen.system, recurrence, seen.orbit) < tol.BARELY_MOVING
     lingering |= recurrence.closest <= tol.EXACT_RETURN(recurrence.x)
-    return Cycle(0 * recurrence.scale, zero, zero, zero, no, no, no, lingering, no, no)
+    return Cycle(0 * recurrence.scale, zero, zero, zero, no, no, no, lingering, no, no, no)
 
 
 def lags_to_try(seen: Evidence, recurrence: Recurrence, strict: Array) -> Array:
@@ -140,6 +142,18 @@ def _is_encircled(seen: Evidence, rates: Array) -> Array:
     return focus & (growth[2:3] < -tol.WEAK_PULL).all() & seen.steady
 
 
+def _at_a_kink(seen: Evidence, recurrence: Recurrence, x: Array, period: Array, turn: Turn) -> Turn:
+    """The turn, with the exponents that the orbit had before it was rounded onto the cycle."""
+    place = x, recurrence.t, jnp.maximum(period, 1), recurrence.scale
+    first = one_sided.approach(seen.system, seen.cell.x0, *place, tol.NEAR(x))
+    rates, errors, _ = one_sided.growth_from(seen.system, *place, first, len(seen.growth))
+    return turn._replace(
+        log_radius=rates[0] * period.astype(x.dtype),
+        values=turn.values | {"lyapunov": Spectrum(rates, errors)},
+        trusted=~jnp.isnan(rates).any(),
+    )
+
+
 def examine(
     seen: Evidence,
     recurrence: Recurrence,
@@ -159,6 +173,10 @@ def examine(
     # An orbit may repeat sooner than its forcing, as at zero, and its Jacobians do not.
     length = period if system.traits.autonomous else jnp.where(found, lag, 0)
     turn = one_turn(system, root.x, recurrence.t, length, scale, measures, count)
+    kinked = jnp.array(False)
+    if system.traits.has_switches:
+        kinked = one_sided.touches_a_kink(system, root.x, recurrence.t, length, scale)
+        turn = when(kinked, lambda x: _at_a_kink(seen, recurrence, x, length, turn), root.x, turn)
     neutral = max(tol.NEUTRAL, tol.NEUTRAL_ROUNDINGS * rounding(scale))
     rate = turn.log_radius / jnp.maximum(length, 1).astype(scale.dtype)
     log_radius = rate * lag.astype(scale.dtype)
@@ -210,5 +228,6 @@ def examine(
         lingering=before.lingering | creeping,
         marginal=before.marginal | (marginal & ~encircled),
         encircled=before.encircled | encircled,
+        kinked=confirmed & kinked,
     )
     return cycle, turn.values

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpop.classify import tolerances as tol
 from jaxpop.classify.dimension import are_zero
-from jaxpop.engine.state import Cell, Cycle, Extent, Limits, Orbit
+from jaxpop.engine.state import Absence, Cell, Cycle, Extent, Limits, Orbit
 from jaxpop.engine.system import System
 from jaxpop.measures.lyapunov import Spectrum
 
@@ -28,7 +28,10 @@ class Evidence:
     spectrum: Spectrum
     cycle: Cycle
     limits: Limits
+    absence: Absence
     regular: Any = False  # weighted averages have shown an invariant circle
+    converged: Any = False  # or at least that the averages converge as they do on one
+    mean_spread: Any = None  # of each entry, between the segments of the run
 
     @cached_property
     def length(self) -> Array:
@@ -124,6 +127,17 @@ class Evidence:
         lows, highs = self.halves
         shift = jnp.abs(highs[1] - highs[0]) + jnp.abs(lows[1] - lows[0])
         return (shift * self.length <= tol.STEADY_RANGE * (highs[1] - lows[1])).all()
+
+    @cached_property
+    def slow(self) -> Array:
+        """Whether the orbit goes round too seldom for this run, as it does in slow bursts."""
+        low, high = self.extent.lows.min(0), self.extent.highs.max(0)
+        allowed = jnp.maximum(
+            tol.QUICK_TURNS * self.system.traits.season / self.length, tol.SAME_MEANS
+        )
+        moves = high - low > tol.NEAR(low) * jnp.maximum(high, -low)
+        moves &= (self.sizes[3] > tol.FALLING**16 * self.sizes[0]) | self.system.is_angle
+        return (moves & (self.mean_spread > allowed * (high - low))).any()
 
     def is_extinction(self, at_zero: Array) -> Array:
         """Whether these entries at zero leave no population. Beside an angle, the other entries are

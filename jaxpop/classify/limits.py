@@ -12,7 +12,7 @@ from jaxpop.engine.iterate import follow, repeat
 from jaxpop.engine.solve.eigenvalues import eigenvalues
 from jaxpop.engine.solve.linalg import rounding
 from jaxpop.engine.state import Limits
-from jaxpop.engine.system import Step, System
+from jaxpop.engine.system import Step
 
 
 def needs_probing(seen: Evidence) -> Array:
@@ -29,10 +29,10 @@ def may_have_underflowed(seen: Evidence) -> Array:
 
 
 def probe(seen: Evidence) -> Limits:
-    underflowed = _underflowed(seen, may_have_underflowed(seen))
+    lost = underflowed(seen, may_have_underflowed(seen), jnp.asarray(~seen.system.is_angle))
     if seen.extent is None:
-        return Limits(jnp.array(False), jnp.array(False), underflowed)
-    return Limits(_is_unbounded(seen), _is_vanishing(seen), underflowed)
+        return Limits(jnp.array(False), jnp.array(False), lost)
+    return Limits(_is_unbounded(seen), _is_vanishing(seen), lost)
 
 
 def _peaks(seen: Evidence, moved: Array, factors: Array) -> tuple[Array, Array]:
@@ -76,14 +76,14 @@ def _is_vanishing(seen: Evidence) -> Array:
     return seen.inward & holds & shrinks & (system.advance(0 * x, 0) == 0).all()
 
 
-def _underflowed(seen: Evidence, wanted: Array) -> Array:
-    """Run again up to the last step. Between that state and a smaller one, whose image is not
-    zero, the image fades through the smallest numbers if it underflowed, and jumps if not."""
+def underflowed(seen: Evidence, wanted: Array, lost: Array) -> Array:
+    """Run again up to the last step before the `lost` entries are zero. Between that state and a
+    smaller one, their image fades through the smallest numbers if it underflowed, or else jumps."""
     system, x0 = seen.system, seen.cell.x0
     smallest = float(jnp.finfo(x0.dtype).tiny) ** 0.8
 
     def lives_on(carry: tuple[Array, Array, Array]) -> Array:
-        return wanted & (_size(system, carry[1]) > 0) & (carry[2] < seen.orbit.t)
+        return wanted & (_size(lost, carry[1]) > 0) & (carry[2] < seen.orbit.t)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         return carry[1], system.advance(carry[1], carry[2]), carry[2] + 1
@@ -91,7 +91,7 @@ def _underflowed(seen: Evidence, wanted: Array) -> Array:
     last, after, t = jax.lax.while_loop(lives_on, step, (x0, x0, 0 * seen.orbit.t))
 
     def image(share: Array) -> Array:
-        return _size(system, system.advance(jnp.where(system.is_angle, last, share * last), t - 1))
+        return _size(lost, system.advance(jnp.where(system.is_angle, last, share * last), t - 1))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
@@ -101,8 +101,8 @@ def _underflowed(seen: Evidence, wanted: Array) -> Array:
     edge = repeat(64, halve, (0 * last[0], 0 * last[0] + 1))[0]
     # If this run did not end, the first ended by chance, as only a chaotic boom can.
     faded = (edge > 0) & (image(edge) < smallest)
-    return wanted & ((_size(system, after) > 0) | (_size(system, last) < smallest) | faded)
+    return wanted & ((_size(lost, after) > 0) | (_size(lost, last) < smallest) | faded)
 
 
-def _size(system: System, x: Array) -> Array:
-    return jnp.where(system.is_angle, 0, jnp.abs(x)).max()
+def _size(which: Array, x: Array) -> Array:
+    return jnp.where(which, jnp.abs(x), 0).max()

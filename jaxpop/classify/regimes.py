@@ -44,7 +44,7 @@ def is_diverged(seen: Evidence) -> Array:
 
 def is_extinct(seen: Evidence) -> Array:
     held = seen.gone & ~seen.cycle.stuck & ~(seen.growth[0] >= 0)
-    extinct = seen.cycle.at_origin | held | seen.limits.vanishing
+    extinct = seen.cycle.at_origin | held | seen.limits.vanishing | seen.absence.dying
     if not seen.system.traits.autonomous:  # Newton's method cannot speak for steps yet to come
         extinct &= ~seen.positive[0]
     if not seen.system.traits.autonomous or seen.system.is_angle.any():
@@ -53,6 +53,11 @@ def is_extinct(seen: Evidence) -> Array:
         # An angle that goes on turning has an exponent of its own.
         extinct |= faded & (seen.negative.any() if seen.system.is_angle.any() else seen.negative[0])
     return seen.is_extinction(extinct) & (seen.orbit.lowest >= 0)
+
+
+def has_lost_a_state(seen: Evidence) -> Array:
+    """To the arithmetic, so the orbit is not the model's."""
+    return seen.absence.rounded | seen.absence.underflowed
 
 
 def is_equilibrium(seen: Evidence) -> Array:
@@ -88,7 +93,8 @@ def is_quasiperiodic(seen: Evidence) -> Array:
         steady = seen.negative[1] | (steady & ~(neutral & doubtful))
     flat = seen.zero[0] & (seen.errors[0] * seen.length <= tol.CIRCLE_ERROR)
     moving_on = seen.cycle.lingering | seen.drifting
-    return seen.regular | (_is_on_an_attractor(seen) & flat & steady & ~moving_on)
+    covered = seen.converged | ~seen.slow
+    return seen.regular | (_is_on_an_attractor(seen) & flat & steady & covered & ~moving_on)
 
 
 def is_driven(seen: Evidence) -> Array:
@@ -104,6 +110,7 @@ def is_driven(seen: Evidence) -> Array:
 LABELS: Mapping[IntEnum, Predicate] = {
     Regime.INFEASIBLE: is_infeasible,
     Regime.DIVERGED: is_diverged,
+    Regime.UNRESOLVED: has_lost_a_state,
     Regime.EXTINCT: is_extinct,
     Regime.EQUILIBRIUM: is_equilibrium,
     Regime.PERIODIC: is_periodic,
@@ -152,7 +159,10 @@ def is_still_moving(seen: Evidence) -> Array:
 
 
 REASONS: Mapping[IntEnum, Predicate] = {
-    Reason.UNDERFLOW: lambda seen: seen.limits.underflowed,
+    Reason.ROUNDING: lambda seen: seen.absence.rounded,
+    Reason.UNDERFLOW: lambda seen: (
+        seen.limits.underflowed | (seen.absence.underflowed & ~is_heteroclinic(seen))
+    ),
     Reason.HETEROCLINIC: is_heteroclinic,
     Reason.UNSTABLE_POINT: lambda seen: seen.cycle.stuck | seen.gone,
     Reason.NO_DERIVATIVE: lambda seen: jnp.isnan(seen.growth[0]),
@@ -167,6 +177,8 @@ class Verdict(NamedTuple):
     reason: Array
     period: Array
     kaplan_yorke: Array
+    persists: Array
+    too_slow: Array  # it is unresolved, and only a far longer run can change that
     undecided: Array  # a longer run may give another label
 
 
@@ -183,7 +195,8 @@ def _among(label: Array, *names: IntEnum) -> Array:
     return jnp.stack([label == name.value for name in names]).any()
 
 
-def classify(seen: Evidence) -> Verdict:
+def classify(seen: Evidence, extremes: Array) -> Verdict:
+    """`extremes` is the range of each entry: over the run, or over an exact cycle."""
     regime = _first_that_holds(LABELS, seen, Regime.UNRESOLVED)
     unresolved, circle = _among(regime, Regime.UNRESOLVED), _among(regime, Regime.QUASIPERIODIC)
     reason = jnp.where(unresolved, _first_that_holds(REASONS, seen, Reason.WEAK_EXPONENT), 0)
@@ -193,6 +206,11 @@ def classify(seen: Evidence) -> Verdict:
     neutral = circle & (seen.zero | (seen.regular & (jnp.arange(len(exponents)) == 0)))
     dimension = kaplan_yorke(jnp.where(neutral, 0, exponents), len(seen.orbit.x))
     dimension = jnp.where(circle & seen.cycle.encircled, 1, dimension)
+    persists = _persists(seen, regime, extremes)
+    # A state that has gone has an exponent, but adds nothing to the attractor.
+    surplus = seen.absence.surplus
+    dimension = jnp.where(~circle & (surplus != 0), len(persists) - surplus, dimension)
+    dimension = jnp.minimum(dimension, persists.sum().astype(dimension.dtype))
     spread_out = circle | _among(regime, Regime.CHAOTIC, Regime.HYPERCHAOTIC)
     point = cyclic | _among(regime, Regime.EXTINCT, Regime.DRIVEN) | (unresolved & seen.negative[0])
     dimension = jnp.where(spread_out, dimension, jnp.where(point, 0, jnp.nan))
@@ -201,10 +219,13 @@ def classify(seen: Evidence) -> Verdict:
     undecided |= circle & (seen.growth[0] < -tol.BOUNDED_SWING)
     if len(exponents) > 1:
         undecided |= _among(regime, Regime.CHAOTIC) & (exponents[1] > -seen.errors[1])
-    return Verdict(regime, reason, jnp.where(cyclic, seen.cycle.period, 0), dimension, undecided)
+    period = jnp.where(cyclic, seen.cycle.period, 0)
+    too_slow = _among(reason, Reason.WEAK_EXPONENT, Reason.LONG_CYCLE) & seen.slow
+    undecided |= seen.absence.held_up
+    return Verdict(regime, reason, period, dimension, persists, too_slow, undecided)
 
 
-def persists(seen: Evidence, regime: Array, extremes: Array) -> Array:
+def _persists(seen: Evidence, regime: Array, extremes: Array) -> Array:
     """Which entries stay away from zero in the long run."""
     size = jnp.abs(extremes).max(0)
     # Newton's method leaves an absent entry at rounding level beside its size on the orbit.
@@ -212,5 +233,5 @@ def persists(seen: Evidence, regime: Array, extremes: Array) -> Array:
     otherwise = (seen.sizes[3] > 0) & ~(
         dying_out(seen.system, seen.extent) & (seen.sizes[3] < tol.FALLING**16 * seen.sizes[0])
     )
-    ended = _among(regime, Regime.EXTINCT, Regime.INFEASIBLE)
+    ended = _among(regime, Regime.EXTINCT, Regime.INFEASIBLE) | seen.absence.dying
     return (jnp.where(seen.cycle.exact, on_cycle, otherwise) & ~ended) | seen.system.is_angle

@@ -27,11 +27,16 @@ class PowerOfRounding(NamedTuple):
 SIGNIFICANT = 3.0  # error estimates between an exponent and zero
 SIGNIFICANT_TOP = 1.5  # without a driver, zero means a bounded swing, which the estimate overstates
 BOUNDED_SWING = 5.0  # on a circle a tangent's log length swings; growth below this may be a swing
-CERTAIN_GROWTH = 8.0  # and growth above this is not
+USUAL_SWING = 2.0  # few circles show more, so one that does must show it again in a longer run
+CERTAIN_GROWTH = 8.0  # growth above this is no swing
 WEAK_LOCKING = 1.0  # a circle that contracts by more, in two runs in a row, may be a long cycle
 WORTH_LONG_LAGS = 3.0  # and one that contracts by this much may have reached it
 CIRCLE_ERROR = 15.0  # a growth whose error is larger is not known to be zero
 TORUS_ERROR = 4.0  # two neutral exponents must be known better, or a slow spiral would pass
+# A zero exponent means little until the run has covered the orbit many times over. Then the means
+# of its segments agree, to within the larger of these shares of the range. The first is over the
+# seasons in the run, and passes an orbit that takes up to about 40 of them to go round.
+QUICK_TURNS, SAME_MEANS = 160.0, 0.01
 SHORTEST_RUN = 64  # steps; fewer say nothing of an aperiodic attractor
 
 # Close returns
@@ -84,6 +89,12 @@ DEEPENING = 1.2  # and each dip, in logs, is deeper than the last by at least th
 OVERFLOWING = 0.25  # power of the largest number: NaN from smaller ones is a fault of domain
 PROBE_STEPS = 128  # at each size that an orbit is moved to
 RUNGS = tuple(map(PowerOfRounding, (0.2, 0.4, 0.6)))  # 1e-3 to 4e-10: rounding hides any further
+
+# States that have all but vanished
+
+SMALL_CHANGE = 1 / 32  # relative; over this, a power up to the fifth is still linear enough
+LINEAR = 0.01  # relative: an effect that misses the slope's by more is rounding, or crowding
+SECOND_LOOK = (4096, 65536)  # the fewest and most steps for which an orbit is followed again
 
 # Invariant circles recognised in the transient. The first three are over the steps that were asked
 # for, since a plain average over those would be good to about 0.4 / steps.

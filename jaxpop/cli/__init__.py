@@ -35,6 +35,7 @@ for command in (
     atlases.plot,
     stores.info,
     stores.verify,
+    stores.audit,
     attractors.simulate,
     attractors.orbit,
     attractors.basins,

@@ -207,6 +207,8 @@ def _from_file(name: str) -> Any:
     models = [key for key, item in vars(module).items() if isinstance(item, Model)]
     if not attribute and len(models) == 1:
         attribute = models[0]
+    if not models and not (attribute and hasattr(module, attribute)):
+        raise ValueError(f"{file} has no model; decorate its step with @jp.model(x0=...).")
     if not hasattr(module, attribute):
         raise unknown("model", attribute, models, file)
     return getattr(module, attribute)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -22,6 +23,9 @@ from jaxpop.cli.stores import Store, print_shares
 if TYPE_CHECKING:
     import xarray as xr
 
+    from jaxpop.definition import Model
+
+_AUDIT_SHARE = 0.05  # of a run's time
 
 # The variable that is drawn for an analysis with no picture of its own.
 _LEADING = {
@@ -77,6 +81,8 @@ def atlas(
     """Sweep a model over a grid into a store, and draw it. Run it again to resume."""
     if scheduler is not None:  # the workers compute, so this process should take no GPU
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    began = time.monotonic()
+    from jaxpop.atlas.store.locations import Location
     from jaxpop.atlas.sweeping import sweep
 
     building = typed.given(
@@ -117,6 +123,7 @@ def atlas(
             boundary=boundary_curves,
             **typed.given(backend=backend),
         )
+    is_new = overwrite or not Location(output).exists()
     with resumable(), _connected(scheduler) as client:
         data = sweep(
             asked.model,
@@ -129,14 +136,26 @@ def atlas(
             **{**typed.suggested_settings(asked.model), **options},
         )
     print_shares(data)
+    if "regime" in data:
+        _audit(asked.model, data, output, time.monotonic() - began if is_new else 0, backend)
     print(f"Wrote {output}")
-    if {"regime", "lyapunov", "kaplan_yorke"} & set(data):
+    if {"regime", "lyapunov", "kaplan_yorke", "peaks", "bands", "frequencies"} & set(data):
         _draw(
             _sliced(data, {}),
             picture_beside(output),
             curves=found,
             observed=_observed(asked) if files.is_data(model) else None,
         )
+
+
+def _audit(model: Model, data: xr.Dataset, store: str, seconds: float, backend: str | None) -> None:
+    """If that is quick beside the `seconds` in which the whole atlas was computed."""
+    from jaxpop.atlas import auditing
+
+    if auditing.likely_seconds(data, seconds) < _AUDIT_SHARE * seconds:
+        print(auditing.audit(model, data, backend=backend or "auto").summary)
+    else:
+        print(f"`jaxpop audit {store}` estimates the share of wrong labels.")
 
 
 def _observed(asked: typed.Request) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""`jaxpop info` and `jaxpop verify`."""
+"""`jaxpop info`, `jaxpop verify` and `jaxpop audit`."""
 
 from __future__ import annotations
 
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="A folder or URL written by a sweep.")]
+OwnModel = Annotated[
+    str | None, typer.Option(help="FILE.py:NAME, if the store's model is not in the catalogue.")
+]
 
 
 def info(store: Store) -> None:
@@ -50,11 +53,32 @@ def info(store: Store) -> None:
         print_shares(data)
 
 
+def audit(
+    store: Store,
+    model: OwnModel = None,
+    cells: Annotated[int, typer.Option(min=1, max=10**6, help="The size of the sample.")] = 256,
+    seed: Annotated[int, typer.Option(help="Fixes the sample.")] = 0,
+) -> None:
+    """Estimate the share of an atlas's labels that a far longer run would change."""
+    from jaxpop.atlas import auditing
+    from jaxpop.atlas.recorded import catalogue_problem
+    from jaxpop.atlas.store.format import open_store
+
+    data = open_store(store)
+    if model:
+        found = typed.load_model(model, {})
+    elif problem := catalogue_problem(data.attrs, list(json.loads(data.attrs["axes"]))):
+        found = problem.model
+    else:
+        raise ValueError(
+            f"Name the store's model, {data.attrs['model']}, with --model FILE.py:NAME."
+        )
+    print(auditing.audit(found, data, cells, seed=seed).summary)
+
+
 def verify(
     store: Store,
-    model: Annotated[
-        str | None, typer.Option(help="FILE.py:NAME, if the store's model is not in the catalogue.")
-    ] = None,
+    model: OwnModel = None,
     cells: Annotated[int, typer.Option(min=0, max=10**6, help="To compute again.")] = 256,
 ) -> None:
     """Read every chunk of a store, and compute a sample of its cells again."""

@@ -19,6 +19,7 @@ from jaxpop.engine import faults
 from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.devices import precision
 from jaxpop.engine.identity import WITH_RULES
+from jaxpop.engine.reading.switches import Piece, has_switches
 from jaxpop.engine.tracing import Traced
 from jaxpop.engine.traits import Traits
 
@@ -51,8 +52,10 @@ class Dynamics:
         self.circumferences = np.array([model.angles.get(s, 0) for s in model.state], self.dtype)
         noise = np.zeros(4, np.uint32) if model._takes_key else None
         self.example = Inputs(arrays, noise), x0, np.zeros((), self.integer)
+        self._from_state = [leaf is x0 for leaf in jax.tree.leaves(self.example)]
         with precision(self.dtype), faults.explaining(self.what):
             self.step = Traced(self._as_written, *self.example)
+            self.step.avoid_cancellation(self._from_state)
             self.step.make_differentiable(*self.example)
         # Jitted, so that each is traced once however many loops use it.
         self._advance = written_out(self._guarded)
@@ -133,7 +136,9 @@ class Dynamics:
     def _guarded(self, inputs: Inputs, x: Array, t: Array) -> Array:
         if self.is_seasonal:
             t = jax.lax.rem(t, np.asarray(self.model._season, self.integer))
-        following = self.step(inputs, x, t)
+        return self._kept_in_range(x, self.step(inputs, x, t))
+
+    def _kept_in_range(self, x: Array, following: Array) -> Array:
         if self.circumferences.any():
             following = following - self.traits.whole_turns(following, jnp.floor)
         if self.zero_is_undefined:  # 0/0, as in a two-sex model: the extinct stay extinct
@@ -219,6 +224,22 @@ class Dynamics:
             "jax.custom_jvp, or ask for measures that need none, such as measures=['mean']."
         )
 
+    def _has_switches(self) -> bool:
+        if not self.model.logarithmic:
+            return has_switches(self.step.program, self._from_state)
+
+        def in_logs(inputs: Inputs, x: Array, t: Array) -> Array:  # holding logs adds smooth ones
+            extras = {"t": t} if self.model._takes_time else {}
+            return self.model._flat_step(x, {**self.params, **inputs.params, **extras})
+
+        with precision(self.dtype):
+            return has_switches(jax.make_jaxpr(in_logs)(*self.example), self._from_state)
+
+    def on_piece(self, inputs: Inputs, x: Array, piece: Piece) -> Array:
+        """The next state, with the step's switches held as `piece` says."""
+        arguments = jax.tree.leaves((inputs, x, jnp.zeros((), self.integer)))
+        return self._kept_in_range(x, piece.run(self.step.program, arguments)[0])
+
     @functools.cached_property
     def traits(self) -> Traits:
         model = self.model
@@ -232,6 +253,7 @@ class Dynamics:
             repeats=model._repeats,
             season=model._season,
             is_seasonal=self.is_seasonal,
+            has_switches=model._repeats and self._has_switches(),
         )
 
     @functools.cached_property

@@ -84,6 +84,7 @@ class Cycle(NamedTuple):
     lingering: Array  # it may be creeping towards or away from a cycle
     marginal: Array  # some cycle is close to changing its stability
     encircled: Array  # the orbit holds its distance round a focus that weakly repels
+    kinked: Array  # the cycle touches a kink, so the slopes along the orbit say nothing
 
 
 class Limits(NamedTuple):
@@ -92,6 +93,16 @@ class Limits(NamedTuple):
     unbounded: Array  # it goes on growing from far larger states
     vanishing: Array  # it goes on shrinking from far smaller ones
     underflowed: Array  # it became zero only because the dtype ran out of range
+
+
+class Absence(NamedTuple):
+    """What becomes of the entries that have come close to zero."""
+
+    dying: Array  # for each entry: it is one of those, and cannot invade
+    held_up: Array  # only rounding keeps them from zero
+    rounded: Array  # rounding has taken them, and they may be able to invade
+    underflowed: Array  # the dtype's range has, and they can
+    surplus: Array  # the state's size, less the dimension of the attractor without them; or 0
 
 
 class CellState(NamedTuple):
@@ -105,6 +116,7 @@ class CellState(NamedTuple):
     recurrence: Any = None  # Recurrence
     earlier: Any = None  # the values over the run before
     limits: Any = None  # Limits
+    absence: Any = None  # Absence
     results: Any = None
 
 

@@ -6,7 +6,7 @@ So a kernel's key, which is the trace's digest, cannot fall out of step with wha
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.engine import identity
+from jaxpop.engine.reading.cancellations import stabilised
 
 _HIGHEST_DERIVATIVE = 3  # which normal forms need
 _occasion = jax.make_user_context() if hasattr(jax, "make_user_context") else None
@@ -44,6 +45,11 @@ class Traced:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._function(*arguments)
+
+    def avoid_cancellation(self, from_state: Sequence[bool]) -> None:
+        """Evaluate it in stable forms. The digest stays that of the function as it was written."""
+        if stable := stabilised(self.program, from_state):
+            self._function = jax.jit(lambda *given: stable(*jax.tree.leaves(given))[0], inline=True)
 
     def make_differentiable(self, *example: Any) -> None:
         """Allow forward derivatives, and add any rules of the user's own to the digest."""

@@ -25,6 +25,7 @@ class Traits:
     repeats: bool  # it is the same from one season to the next
     season: int  # steps in a cycle of the forcing, or 1
     is_seasonal: bool  # the step was seen to keep that cycle
+    has_switches: bool  # the state decides between pieces of the step, as by `where` or `abs`
 
     @property
     def size(self) -> int:

@@ -35,9 +35,7 @@ def invader(full: Problem, rare: np.ndarray) -> Measure:
 
     def start(step: Step) -> _Invader:
         zero = jnp.zeros((), step.x.dtype)
-        return _Invader(
-            zero + np.full(count, 1 / count, zero.dtype), zero, Tally(zero, zero, zero, zero), zero
-        )
+        return _Invader(zero + np.full(count, 1 / count, zero.dtype), zero, Tally.empty(zero), zero)
 
     def update(state: _Invader, step: Step) -> _Invader:
         system, x = System(full.dynamics, step._system.inputs), with_zeros(step.x, rare)

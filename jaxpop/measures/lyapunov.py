@@ -28,17 +28,35 @@ class Tally(NamedTuple):
     scatter: Array
     steps: Array
     segments: Array
+    jumps: Array  # like the scatter, but between each segment and the next
+    last_rate: Array
+    last_length: Array
+
+    @classmethod
+    def empty(cls, zeros: Array) -> Tally:
+        zero = zeros.ravel()[0]
+        return cls(zeros, zeros, zero, zero, zeros, zeros, zero)
 
     def including(self, growth: Array, steps: Array) -> Tally:
         length = steps - self.steps
-        surprise = growth / length - self.growth / jnp.maximum(self.steps, 1)
+        rate, pair = growth / length, length * self.last_length / (length + self.last_length)
+        surprise = rate - self.growth / jnp.maximum(self.steps, 1)
         scatter = self.scatter + surprise**2 * (length * self.steps / steps)
-        updated = Tally(self.growth + growth, scatter, steps, self.segments + 1)
+        jumps = self.jumps + (rate - self.last_rate) ** 2 * pair
+        updated = Tally(
+            self.growth + growth, scatter, steps, self.segments + 1, jumps, rate, length
+        )
         return choose(length > 0, updated, self)
 
     @property
     def error(self) -> Array:
-        variance = self.scatter / jnp.maximum(self.segments - 1, 1) / self.steps
+        # Von Neumann's ratio gives the correlation of successive segments. So many of them then
+        # count as one, and the others are what is left to estimate the variance from.
+        correlation = jnp.where(self.scatter > 0, jnp.maximum(1 - self.jumps / self.scatter, 0), 0)
+        as_one = jnp.minimum(
+            (1 + correlation) / (1 - correlation), jnp.maximum(self.segments / 2, 1)
+        )
+        variance = self.scatter * as_one / jnp.maximum(self.segments - as_one, 1) / self.steps
         # 1/steps stands for the bounded swing of a tangent's length, which no scatter need show.
         return jnp.sqrt(variance + 1 / self.steps**2)
 
@@ -51,8 +69,7 @@ def lyapunov(count: int, size: int) -> Measure:
     State = tuple[Any, Tally]
 
     def no_tally(step: Step) -> Tally:
-        zeros = jnp.zeros(count, step.x.dtype)
-        return Tally(zeros, zeros, zeros[0], zeros[0])
+        return Tally.empty(jnp.zeros(count, step.x.dtype))
 
     def start(step: Step) -> State:
         return method.start(step), no_tally(step)

@@ -16,6 +16,14 @@ from jaxpop.measures.interface import Measure
 class _Totals(NamedTuple):
     segment: Array  # summed apart, which keeps float32 sums accurate
     earlier: Array
+    steps: Array  # before this segment
+    lowest: Array  # of the segments' means
+    highest: Array
+
+
+class Means(NamedTuple):
+    whole: Array
+    spread: Array  # between the segments' means; for an angle, of its unit vector's, in its units
 
 
 def _terms(step: Step) -> Array:
@@ -28,7 +36,8 @@ def _terms(step: Step) -> Array:
 
 
 def _start(step: Step) -> _Totals:
-    return _Totals(*[jnp.zeros_like(_terms(step))] * 2)
+    zeros = jnp.zeros_like(_terms(step))
+    return _Totals(zeros, zeros, zeros[0], zeros + jnp.inf, zeros - jnp.inf)
 
 
 def _update(totals: _Totals, step: Step) -> _Totals:
@@ -36,17 +45,27 @@ def _update(totals: _Totals, step: Step) -> _Totals:
 
 
 def _checkpoint(totals: _Totals, step: Step) -> _Totals:
-    return _Totals(jnp.zeros_like(totals.segment), totals.earlier + totals.segment)
+    steps = step.count.astype(step.x.dtype)
+    mean = totals.segment / (steps - totals.steps)
+    ends = jnp.minimum(totals.lowest, mean), jnp.maximum(totals.highest, mean)
+    return _Totals(jnp.zeros_like(mean), totals.earlier + totals.segment, steps, *ends)
 
 
-def _finish(totals: _Totals, step: Step) -> Array:
-    mean = totals.earlier / step.count.astype(step.x.dtype)
+def _finish(totals: _Totals, step: Step) -> Means:
+    mean, spread = totals.earlier / step.count.astype(step.x.dtype), totals.highest - totals.lowest
     size, angles = len(step.x), np.flatnonzero(step._system.is_angle)
     if not angles.size:
-        return mean
+        return Means(mean, spread)
     turns = jnp.arctan2(*jnp.split(mean[size:], 2)) / (2 * np.pi)
     turns = jnp.where(turns < -(rounding(mean) ** 0.75), turns + 1, jnp.maximum(turns, 0))
-    return mean[:size].at[angles].set(turns * step._system.traits.circumferences[angles])
+    swing, lengths = (
+        jnp.maximum(*jnp.split(spread[size:], 2)) / 2,
+        step._system.traits.circumferences,
+    )
+    return Means(
+        mean[:size].at[angles].set(turns * lengths[angles]),
+        spread[:size].at[angles].set(swing * lengths[angles]),
+    )
 
 
 MEAN = Measure("mean", _start, _update, _finish, kind="average", checkpoint=_checkpoint)

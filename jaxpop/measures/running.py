@@ -17,6 +17,7 @@ from jaxpop.engine.system import Step, System
 from jaxpop.measures.extent import EXTENT
 from jaxpop.measures.frames import LONGEST_BLOCK
 from jaxpop.measures.interface import Blockwise, Measure
+from jaxpop.measures.mean import MEAN
 
 SEGMENTS = 16
 _SINKING_STEPS = 32  # or two seasons, or two lifetimes: a shorter fall may be part of a cycle
@@ -70,6 +71,8 @@ def finished(measures: Sequence[Measure], tallies: Tallies, step: Step) -> dict[
     values = {measure.name: measure.finish(tallies[measure.name], step) for measure in measures}
     if (extent := values.pop(EXTENT.name, None)) is not None:
         values["range"] = jnp.stack([extent.lows.min(0), extent.highs.max(0)])
+    if MEAN.name in values:
+        values["mean"], values["mean_spread"] = values["mean"]
     return values
 
 

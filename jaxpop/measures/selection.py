@@ -15,9 +15,10 @@ from jaxpop.measures.mean import MEAN
 from jaxpop.measures.own import trace_measure
 
 DEFAULT = ("regime", "reason", "period", "lyapunov", "kaplan_yorke", "mean", "minimum", "maximum")
-BUILT_IN = (*DEFAULT, "persists", "steps_run")
+SHAPES = ("peaks", "bands", "frequencies")
+BUILT_IN = (*DEFAULT, "persists", "steps_run", *SHAPES)
 ALIGNMENT = ("sali", "gali")
-_FROM_LABELS = {"regime", "reason", "period", "kaplan_yorke", "persists"}
+_FROM_LABELS = {"regime", "reason", "period", "kaplan_yorke", "persists", *SHAPES}
 FULL_SPECTRUM_UP_TO = 32  # state entries; a full spectrum costs their cube per step
 LEADING_EXPONENTS = 8  # computed for larger states unless the caller says otherwise
 
@@ -38,16 +39,15 @@ class Selection:
         size = problem.size
         if exponents is not None:
             self.exponents = whole_number("exponents", exponents, 1, size)
-        elif not {"lyapunov", "kaplan_yorke"} & set(self.names):
+        elif not {"lyapunov", "kaplan_yorke", "frequencies"} & set(self.names):
             self.exponents = min(size, 2)  # all that a label needs
         else:
             self.exponents = default_exponents(size)
         # A dimension needs exponents only until their sum turns negative, so it starts with two.
         suggested = problem.model._about and problem.model._about.settings.get("exponents")
         adapts = exponents in (None, suggested) and "kaplan_yorke" in self.names
-        self.carried = (
-            2 if adapts and "lyapunov" not in self.names and size > SMALL else self.exponents
-        )
+        wants_all = {"lyapunov", "frequencies"} & set(self.names)
+        self.carried = 2 if adapts and not wants_all and size > SMALL else self.exponents
         self.completes_dimension = adapts and self.carried < size
         self.needs_spectrum = self.classified or "lyapunov" in self.names
         if self.needs_spectrum:

@@ -33,6 +33,7 @@ from jaxpop.models.classic import (
     logistic,
     lpa,
     standard_map,
+    threshold_harvest,
 )
 from jaxpop.models.composition import patches, time_varying
 from jaxpop.models.eager import lure, platte_thistle
@@ -83,6 +84,7 @@ __all__ = [
     "striped_bass",
     "subadult_breeding",
     "surviving_adults",
+    "threshold_harvest",
     "time_varying",
     "two_age",
     "two_age_original",

@@ -48,6 +48,35 @@ def logistic() -> Model:
 
 
 @listed
+def threshold_harvest() -> Model:
+    """A Ricker population, of which a share of the excess over a threshold is harvested.
+
+        y = x exp(r (1 - x))
+        x' = y - q max(y - T, 0)
+
+    The kink at y = T gives border collisions. The equilibrium meets it at T = 1.
+    """
+
+    def step(x: Array, r: Array, q: Array, T: Array) -> Array:
+        y = x * jnp.exp(r * (1 - x))
+        return y - q * jnp.maximum(y - T, 0)
+
+    return entry(
+        threshold_harvest,
+        step,
+        parameters={
+            "r": Parameter(3.0, POSITIVE, "growth rate at low density"),
+            "q": Parameter(0.5, FRACTION, "share of the excess that is harvested"),
+            "T": Parameter(1.5, NONNEGATIVE, "threshold, in units of the unharvested equilibrium"),
+        },
+        source="Ricker (1954), with proportional threshold harvesting",
+        axes=["T=0.2:2.6:600", "q=0.02:0.98:600"],
+        x0=0.3,
+        closed_forms={"R0": lambda r: np.exp(r)},
+    )
+
+
+@listed
 def henon() -> Model:
     """The Hénon map, a benchmark for exponents and dimensions.
 

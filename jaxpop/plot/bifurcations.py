@@ -27,6 +27,7 @@ _SPECIAL = {
     "generalised_flip": "GF",
     "chenciner": "CH",
     "fold_flip": "FF",
+    "transcritical_flip": "TF",
     **{f"resonance_1_{q}": f"R{q}" for q in range(1, 5)},
 }
 

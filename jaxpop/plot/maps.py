@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -26,6 +26,8 @@ from jaxpop.plot.palette import (
 )
 from jaxpop.plot.paper import fitted, is_one_column
 from jaxpop.regimes import Regime
+
+_COUNTS, _MOST_COUNTS = ("peaks", "bands", "frequencies"), 12
 
 
 def regimes(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Axes:
@@ -188,7 +190,7 @@ def dimension(data: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def values(variable: xr.DataArray, ax: Axes | None = None, **style: Any) -> Axes:
-    """Any variable over one or two axes, such as a rotation number.
+    """Any variable over one or two axes, such as a rotation number or `bands`.
 
     Args:
         variable: one variable of a result.
@@ -204,10 +206,37 @@ def values(variable: xr.DataArray, ax: Axes | None = None, **style: Any) -> Axes
     label = plain(variable.attrs.get("long_name", variable.name))
     if shown.ndim == 1:
         _curve(ax, shown, label)
+    elif variable.name in _COUNTS and not style:
+        places, colours, names = _count_style(shown.values)
+        scale = dict(vmin=-0.5, vmax=len(colours) - 0.5)
+        mesh = paint(
+            ax, shown, places, cmap=ListedColormap(colours).with_extremes(bad=NO_VALUE), **scale
+        )
+        ax.figure.colorbar(mesh, ax=ax, label=label).set_ticks(range(len(names)), labels=names)
     else:
         style["cmap"] = plt.get_cmap(style.get("cmap", "viridis")).with_extremes(bad=NO_VALUE)
         ax.figure.colorbar(paint(ax, shown, shown.values, **style), ax=ax, label=label)
     return ax
+
+
+def _counts(name: str) -> Callable[[xr.Dataset, Axes], Axes]:
+    """A view of one of the counts; `peaks` is drawn for the first state."""
+
+    def view(data: xr.Dataset, ax: Axes) -> Axes:
+        counts = data[name].isel(state=0, missing_dims="ignore")
+        return values(counts, ax)
+
+    return view
+
+
+def _count_style(counts: np.ndarray) -> tuple[np.ndarray, list[Any], list[str]]:
+    """A colour for each count that occurs; if many do, the largest share the last."""
+    present = np.unique(counts[counts > 0])
+    shown = present[:_MOST_COUNTS]
+    names = [f"{n}+" if n == shown[-1] < present[-1] else str(n) for n in shown]
+    colours = [period_colour(n + 1) for n in range(1, len(shown) + 1)]
+    places = np.minimum(np.searchsorted(shown, counts), len(shown) - 1)
+    return np.where(counts > 0, places, np.nan), colours or [NO_VALUE], names
 
 
 def _curve(ax: Axes, values: xr.DataArray, label: str) -> None:
@@ -236,6 +265,7 @@ def atlas(data: xr.Dataset, curves: xr.Dataset | None = None) -> Figure:
         "kaplan_yorke": dimension,
         "invasion_rate": invasion,
         "persists": persistence,
+        **{name: _counts(name) for name in _COUNTS},
     }
     views = {name: view for name, view in known.items() if name in data}
     sample = field(data, next(iter(views), "regime"), ("exponent", "state"))

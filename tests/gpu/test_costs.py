@@ -16,7 +16,7 @@ from jaxpop.atlas.grid import Grid
 from jaxpop.bench import by_hand, throughput
 from jaxpop.compiler import cuda
 from jaxpop.engine import devices
-from jaxpop.engine.backend import gpu, vmap
+from jaxpop.engine.backend import gpu, trial, vmap
 from jaxpop.models.entry import CATALOGUE
 from tests.gpu import counting, decoding
 from tests.gpu.device import SMALL, simulated
@@ -114,6 +114,7 @@ def test_under_vmap_only_the_due_cells_are_solved(monkeypatch):
         return calls(kernel, row, cells, width)
 
     monkeypatch.setattr(vmap, "_calls", noting)
+    monkeypatch.setattr(trial, "pace", lambda *_: 1e-9)  # its own trial would be counted too
     model = jp.model(lambda x, a=0.5: a * x + 1, x0=np.arange(17.0))
     over = {"a": np.r_[np.linspace(0.1, 0.5, 40), np.full(4056, 1e9)]}
     with imitating(SMALL._replace(target="", memory=2**30)):

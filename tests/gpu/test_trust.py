@@ -80,9 +80,9 @@ def test_running_out_of_memory_halves_the_pool(monkeypatch, inherit):
 
 @pytest.mark.slow
 @pytest.mark.few_steps
-@pytest.mark.parametrize("name", ["float32", "escape"])
-def test_chaos_raises_no_false_alarm(name):
-    model, parameter, ends, options = UNLIKE[name]
+@pytest.mark.parametrize("name, ends", [("float32", (22, 29)), ("escape", (0.1, 2))])
+def test_chaos_raises_no_false_alarm(name, ends):
+    model, parameter, _, options = UNLIKE[name]
     over, options = {parameter: np.linspace(*ends, 16)}, options | dict(transient=600, steps=600)
     with simulated(trusting=False):
         found = jp.sweep(model, over, backend="tuned", **options)

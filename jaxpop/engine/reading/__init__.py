@@ -1,0 +1,1 @@
+"""What jaxpop finds in a traced step: cancellations to avoid, and switches."""
