@@ -39,6 +39,14 @@ def tutorial() -> None:
     save(names["ax"], "tutorial-zoom", 200)
 
 
+def harvest() -> None:
+    model, over, _ = request("threshold_harvest", [])
+    curves = jp.bifurcation_curves(model, {name: (v[0], v[-1]) for name, v in over.items()})
+    ax = jp.plot.curves(curves, jp.plot.regimes(jp.sweep(model, over)))
+    ax.figure.set_size_inches(8.5, 5.5)
+    save(ax, "harvest")
+
+
 def explorer(store: str) -> None:
     from tests.test_explorer import Tab
 
@@ -82,4 +90,5 @@ def main() -> None:
         "transients",
         90,
     )
+    harvest()
     tutorial()

@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import inspect
 import numbers
+import os
+import traceback
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +26,14 @@ def unknown(kind: str, name: object, known: Iterable[str], owner: str = "") -> V
     if nearest:
         return ValueError(f"{problem}; did you mean {folded[nearest[0]]!r} (choices: {listed})?")
     return ValueError(f"{problem}; the choices are: {listed}.")
+
+
+def warn(message: str) -> None:
+    """At the line from which jaxpop was called, however deep this is."""
+    package = f"{Path(__file__).parent}{os.sep}"
+    frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+    outside = (n for n, (frame, _) in frames if not frame.f_code.co_filename.startswith(package))
+    warnings.warn(message, stacklevel=next(outside, 1))
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:

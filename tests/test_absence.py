@@ -95,6 +95,13 @@ def test_a_lone_population_that_rounding_holds_up_is_extinct():
     assert labels(jp.sweep(model, {"c": [0.7, 0.95, 1.5]})) == ["extinct", "extinct", "equilibrium"]
 
 
+@slow
+def test_in_float32_rounding_holds_up_far_more():
+    over = {"c": [0.6, 0.8, 0.9]}
+    found = jp.sweep(parasitoid("hidden"), over, measures=MEASURES, dtype="float32")
+    assert not found.persists[:, 1].any() and set(labels(found)) == {"equilibrium"}
+
+
 def test_a_small_unit_is_no_absence():
     """The second state has an Allee effect, so it could not invade, but it holds at 0.9e-9."""
 

@@ -142,7 +142,7 @@ def test_the_stores_of_earlier_releases(name, command):
         Path("zipped/sweep.zarr").rename("old.zarr")
     else:
         shutil.copytree(source, "old.zarr")
-    assert "Audit: 0 of" in command("audit old.zarr")
+    assert "Audit: 0 of" in command("audit old.zarr --model two_age")
 
 
 def test_the_command_audits_when_that_is_quick(command, monkeypatch):

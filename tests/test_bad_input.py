@@ -92,13 +92,6 @@ def test_a_float32_constant_is_warned_of(constant):
     jp.simulate(jp.model(lambda x: constant * x, x0=1), 1, dtype="float32")
 
 
-@pytest.mark.parametrize("values, meant", [((2.5, 4), "2.5, 4, 100"), ((2.5, 4, 50), "2.5, 4, 50")])
-def test_a_tuple_that_looks_like_a_range_is_taken_as_values_with_a_warning(values, meant):
-    with pytest.warns(UserWarning, match=rf"np.linspace\({meant}\)") as caught:
-        found = jp.sweep(jp.models.logistic(), {"r": values})
-    assert found.r.values.tolist() == list(values) and caught[0].filename == __file__
-
-
 @pytest.mark.parametrize("name", ["mine.py", "mine.py:step", "mine.py:other"])
 def test_a_file_without_the_decorator(name, command, tmp_path):
     (tmp_path / "mine.py").write_text("def step(x, r=3.0):\n    return r * x * (1 - x)\n")

@@ -210,3 +210,22 @@ def test_an_edit_compiles_only_the_loops_that_hold_the_step(monkeypatch):
     assert not traced
     assert_allclose(sweep(0.6875), 0.6875)
     assert traced == {"Settle", "Run", "ModelFunction"}
+
+
+def test_steps_that_differ_only_inside_one_of_jaxs_operations(tmp_path):
+    """Newer JAX keeps `einsum` as an object, which a digest does not enter."""
+    A, found = np.array([[0.1, 0.5], [0.2, 0.3]]), []
+    for how in ("ij,j->i", "ji,j->i"):
+        model = jp.model(lambda x, how=how: jnp.einsum(how, A, x) + 1, x0=(1, 1))
+        found.append(jp.sweep(model, measures="mean"))
+    expected = [np.linalg.solve(np.eye(2) - M, [1, 1]) for M in (A, A.T)]
+    np.testing.assert_allclose([one["mean"] for one in found], expected)
+    assert found[0].compiler == "llvm"
+    first = jp.model(lambda x: jnp.einsum("ij,j->i", A, x) + 1, x0=(1, 1))
+    jp.sweep(first, measures="mean", store=tmp_path / "a.zarr")
+    with pytest.raises(ValueError, match="different run"):
+        jp.sweep(
+            jp.model(lambda x: jnp.einsum("ji,j->i", A, x) + 1, x0=(1, 1)),
+            measures="mean",
+            store=tmp_path / "a.zarr",
+        )

@@ -90,3 +90,11 @@ def test_zero_exponents_that_are_no_frequencies():
         angles=dict.fromkeys(names, 1),
     )
     assert jp.sweep(torus, measures=ALL).frequencies == 3
+
+
+@slow
+def test_refining_finds_where_bands_merge():
+    over, measures = {"r": np.linspace(3.6, 3.73, 400)}, ["regime", "bands"]
+    found = jp.sweep(jp.models.logistic(), over, measures=measures, refine=True)
+    assert not found.computed.all()
+    assert abs(found.r[found.bands == 2].max() - 3.67857) < 4e-4

@@ -129,3 +129,10 @@ def test_models_that_differ_only_in_an_array_constant_get_their_own_kernels():
 
     for rates in (np.linspace(0.1, 0.9, 40), np.linspace(0.2, 0.8, 40)):
         np.testing.assert_allclose(jp.simulate(decay(rates), 1).values[1], rates)
+
+
+@pytest.mark.parametrize("values, meant", [((2.5, 4), "2.5, 4, 100"), ((2.5, 4, 50), "2.5, 4, 50")])
+def test_a_tuple_that_looks_like_a_range_is_taken_as_values_with_a_warning(values, meant):
+    with pytest.warns(UserWarning, match=rf"np.linspace\({meant}\)") as caught:
+        found = jp.sweep(jp.models.logistic(), {"r": values})
+    assert found.r.values.tolist() == list(values) and caught[0].filename == __file__

@@ -23,7 +23,7 @@ from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import prepared
 from jaxpop.engine.state import Cell, take
-from jaxpop.measures.selection import BUILT_IN, Selection
+from jaxpop.measures.selection import BUILT_IN, SHAPES, Selection
 from jaxpop.regimes import Regime
 
 LONGER = 25
@@ -194,7 +194,7 @@ class _Runs:
         self.problem = recorded_problem(model, facts, axes, **start)
         if is_another_model(self.problem, facts):
             raise ValueError(f"{model.name} is not the model that made this atlas; pass that one.")
-        names = [name for name in json.loads(facts["measures"]) if name in BUILT_IN]
+        names = [name for name in json.loads(facts["measures"]) if name in {*BUILT_IN} - {*SHAPES}]
         self.selection = Selection(self.problem, names, self.settings["exponents"])
 
     def _raised(self, name: str) -> int:

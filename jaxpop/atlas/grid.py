@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.checks import finite_array
+from jaxpop.checks import finite_array, warn
 from jaxpop.engine.problem import Problem
 from jaxpop.engine.state import Cell
 
@@ -24,13 +23,15 @@ _EXAMPLES = 16
 class Grid:
     """Holds the axes alone; cells are made a tile at a time."""
 
-    def __init__(self, over: Mapping[str, Any] | None) -> None:
+    def __init__(self, over: Mapping[str, Any] | None, *, takes_ranges: bool = False) -> None:
         if not isinstance(over, Mapping | None):
             raise TypeError(
                 f"over must be a dict such as {{'r': np.linspace(2, 4, 100)}}, "
                 f"not {type(over).__name__}."
             )
         self.axes = {name: _axis(name, values) for name, values in (over or {}).items()}
+        for name, values in ({} if takes_ranges else over or {}).items():
+            _warn_of_a_range(name, values, self.axes[name])
         self.names = tuple(self.axes)
         self.shape = tuple(len(values) for values in self.axes.values())
         self.size = math.prod(self.shape)
@@ -123,20 +124,18 @@ def _axis(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"Axis {name!r} has shape {axis.shape}; {remedy}.")
     if not axis.size:
         raise ValueError(f"Axis {name!r} is empty; give it at least one value.")
-    if isinstance(values, tuple) and (meant := _as_a_range(axis)):
-        warnings.warn(
-            f"Axis {name!r} is the {len(axis)} values {values}, not a range; for a range write "
-            f"np.linspace({meant}), and for just those values use a list.",
-            stacklevel=5,
-        )
     return axis
 
 
-def _as_a_range(axis: np.ndarray) -> str | None:
-    """The arguments of `linspace`, if the values read as (low, high) or (low, high, count)."""
-    if len(axis) == 2 or (len(axis) == 3 and axis[2] >= 2 and axis[2] % 1 == 0):
-        return ", ".join(f"{value:g}" for value in (*axis, 100)[:3])
-    return None
+def _warn_of_a_range(name: str, values: object, axis: np.ndarray) -> None:
+    """If the values read as (low, high) or as (low, high, count)."""
+    has_count = len(axis) == 3 and axis[2] >= 2 and axis[2] % 1 == 0
+    if isinstance(values, tuple) and (len(axis) == 2 or has_count):
+        meant = ", ".join(f"{value:g}" for value in (*axis, 100)[:3])
+        warn(
+            f"Axis {name!r} is the {len(axis)} values {values}, not a range; for a range write "
+            f"np.linspace({meant}), and for just those values use a list."
+        )
 
 
 def _noise_streams(name: str, values: np.ndarray) -> np.ndarray:

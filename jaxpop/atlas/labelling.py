@@ -115,7 +115,7 @@ class Label(Stage):
                 results[name] = (
                     jnp.where(failed, missing, value) if name in self.of_a_kind else value
                 )
-        # What either finds may make the other's question arise, but each is asked only once.
+        # Both questions are asked together, and only once for a run.
         probe, faint = (wanted & ~(probed | examined) for wanted in (probe, faint))
         flags = with_flags(flags, PROBE=probe, FAINT=faint, RELABEL=probe | faint)
         return {"flags": with_flags(flags, DONE=~(undecided | probe | faint)), "results": results}

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxpop.atlas.execute.work import Results
+from jaxpop.measures.selection import SHAPES
 from jaxpop.regimes import Regime
 
 COARSEST_STRIDE = 8
@@ -33,10 +35,13 @@ def labels_of(values: Results, shape: tuple[int, ...]) -> np.ndarray:
     labels = values["regime"].astype(np.int32)
     if "period" in values:
         labels += np.int32(len(Regime)) * values["period"]
-    if "persists" in values:
-        persists = values["persists"].reshape(*shape, values["persists"].shape[-1])
-        codes = np.random.default_rng(0).integers(2**31, size=persists.shape[-1], dtype=np.int32)
-        labels ^= persists @ codes
+    for seed, name in enumerate(("persists", *SHAPES)):
+        if name in values:
+            counts = values[name].reshape(*shape, math.prod(values[name].shape[len(shape) :]))
+            codes = np.random.default_rng(seed).integers(
+                2**31, size=counts.shape[-1], dtype=np.int32
+            )
+            labels ^= counts @ codes
     return labels
 
 

@@ -44,6 +44,12 @@ class Written:
         return any(part.calls_out for part in parts if part is not None)
 
     @property
+    def is_partly_hidden(self) -> bool:
+        """From the fingerprints, so that two functions may share one."""
+        parts = self.problem.dynamics.step, *self.measures, self.observer
+        return any(part.calls_out or part.hidden for part in parts if part is not None)
+
+    @property
     def fingerprints(self) -> list[str]:
         """They hold for one version of JAX."""
         found = [self.problem.fingerprint, *(measure.fingerprint for measure in self.measures)]

@@ -18,6 +18,7 @@ Switch = tuple[int, int]  # the point of the cycle, and the switch's number in t
 AT_A_BORDER = "ended at a border"
 MOST_PIECES = 256  # of one path
 _TOGETHER = 1e-7  # borders this near are met at once, and a smaller change is no jump
+_DEEPEST = 8  # chain of switches that depend on one another
 _FIRST_STEP = 1e-4  # on a new piece, which may be short
 
 
@@ -75,11 +76,23 @@ def _collide(path: Path, at: Vertex, passed: np.ndarray) -> Collision:
         return Collision(switch, period, True, reason="joined a shorter cycle at a border")
     turned = (distances < _TOGETHER) & (normals @ at.tangent[: normals.shape[-1]] < -_TOGETHER)
     turned[switch] = True
-    other = path.on(np.where(turned, -at.sides, at.sides))
+    other = _turned_over(path, at, turned)
     jumps, bends = _changes(path, other, at.y)
     if jumps:
         return Collision(switch, period, True, reason="ended at a border, where the step jumps")
     return Collision(switch, period, bends, entering(other, at), AT_A_BORDER)
+
+
+def _turned_over(path: Path, at: Vertex, switches: np.ndarray) -> Path:
+    """Later switches may then compare other numbers, as in a table, so they are decided again."""
+    assert at.sides is not None
+    sides = at.sides
+    for _ in range(_DEEPEST):
+        sides = np.where(switches, -sides, sides)
+        switches = path.family.on(sides).borders(at.y, path.period).distances < -_TOGETHER
+        if not switches.any():
+            break
+    return path.on(sides)
 
 
 def _changes(path: Path, other: Path, y: np.ndarray) -> tuple[bool, bool]:
@@ -112,7 +125,7 @@ def radii_across(path: Path, at: Vertex, switch: Switch) -> tuple[np.ndarray, np
     assert at.borders and at.sides is not None
     distances, normals = at.borders
     same = (np.abs(distances) < _TOGETHER) & (np.abs(normals @ normals[switch]) > 1 - _TOGETHER)
-    path, other = path.on(at.sides), path.on(np.where(same, -at.sides, at.sides))
+    path, other = path.on(at.sides), _turned_over(path, at, same)
     monodromy = other.family.first(at.y, path.period)[1][:, : path.family.size]
     if _changes(path, other, at.y)[0] or not np.isfinite(monodromy).all():
         return np.abs(at.multipliers), None

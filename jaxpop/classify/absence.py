@@ -21,8 +21,12 @@ from jaxpop.measures.lyapunov import Tally
 from jaxpop.measures.running import SEGMENTS
 
 
+def _faint_size(seen: Evidence) -> Array:
+    return max(tol.FADED, tol.HELD_UP(seen.orbit.x)) * seen.orbit.peak
+
+
 def faint(seen: Evidence) -> Array:
-    return (jnp.abs(seen.orbit.x) <= tol.FADED * seen.orbit.peak) & ~seen.system.is_angle
+    return (jnp.abs(seen.orbit.x) <= _faint_size(seen)) & ~seen.system.is_angle
 
 
 def _trace_of(system: System, x: Array, rare: Array) -> Array:
@@ -110,7 +114,7 @@ def examine(seen: Evidence) -> Absence:
     linear = system.push(_trace_of(system, without, which), t, (x - without)[None])[0]
     miss = jnp.where(which, jnp.abs(system.advance(x, t) - linear), 0).max()
     is_rare = miss <= tol.LINEAR * jnp.maximum(jnp.abs(x - without), which * jnp.abs(linear)).max()
-    throughout = (~which | (seen.sizes[3] <= tol.FADED * seen.orbit.peak)).all()
+    throughout = (~which | (seen.sizes[3] <= _faint_size(seen))).all()
     dying = apart & (is_rare | inexact | system.traits.logarithmic)
     dying &= (rate < 0) & ((rate < -margin) | throughout)
 

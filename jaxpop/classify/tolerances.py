@@ -92,6 +92,7 @@ RUNGS = tuple(map(PowerOfRounding, (0.2, 0.4, 0.6)))  # 1e-3 to 4e-10: rounding 
 
 # States that have all but vanished
 
+HELD_UP = PowerOfRounding(0.55)  # 2e-9 of the peak: rounding can stop a slow decline there
 SMALL_CHANGE = 1 / 32  # relative; over this, a power up to the fifth is still linear enough
 LINEAR = 0.01  # relative: an effect that misses the slope's by more is rounding, or crowding
 SECOND_LOOK = (4096, 65536)  # the fewest and most steps for which an orbit is followed again

@@ -71,7 +71,7 @@ def audit(
         found = problem.model
     else:
         raise ValueError(
-            f"Name the store's model, {data.attrs['model']}, with --model FILE.py:NAME."
+            f"Name the store's model, {data.attrs['model']}, with --model NAME or FILE.py:NAME."
         )
     print(auditing.audit(found, data, cells, seed=seed).summary)
 

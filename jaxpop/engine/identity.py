@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterator
@@ -61,6 +62,14 @@ def constants_of(
     """Those with at least `least` dimensions. They may share memory with the user's arrays."""
     found = (c for inner in programs_in(program, enter) for c in _own_constants(inner))
     return [_as_array(constant) for constant in found if getattr(constant, "ndim", 0) >= least]
+
+
+def expanded(program: Any) -> Any:
+    """Newer JAX keeps operations such as `einsum` as objects, which show nothing until lowered."""
+    if not getattr(program.jaxpr, "is_high", False):
+        return program
+    run = functools.partial(jax.core.eval_jaxpr, program.jaxpr, program.consts)
+    return jax.jit(run).trace(*program.in_avals).lojax.jaxpr
 
 
 def calls_out(program: Any) -> bool:

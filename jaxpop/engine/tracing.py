@@ -37,8 +37,11 @@ class Traced:
             converted, _ = jax.closure_convert(lambda *arguments: function(*arguments), *example)
             self.program, self.result = jax.make_jaxpr(converted, return_shape=True)(*example)
         self.primitives = identity.primitives_of(self.program)
-        self.calls_out = identity.calls_out(self.program)
+        self.expanded = identity.expanded(self.program)
+        self.calls_out = identity.calls_out(self.expanded)
         self.digest = identity.digest(self.program)
+        # Stores record the digest, so what it passes over must be known apart from it.
+        self.hidden = "" if self.expanded is self.program else identity.digest(self.expanded)
         self._constants = identity.constants_of(self.program)
         self._checksum = self._current_checksum()
         self._function: Any = jax.jit(converted, inline=True)
@@ -63,7 +66,9 @@ class Traced:
                     program = jax.make_jaxpr(function)(*example)
             except Exception:  # it has no such derivative, so no analysis can use one
                 break
-            self.calls_out |= identity.calls_out(program)
+            self.calls_out |= identity.calls_out(expanded := identity.expanded(program))
+            if expanded is not program:
+                self.hidden = combined(self.hidden, identity.digest(expanded))
             self.digest = combined(self.digest, identity.digest(program))
 
     def _current_checksum(self) -> str:
@@ -80,7 +85,7 @@ class Traced:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Traced) or self.digest != other.digest or self.calls_out:
             return self is other
-        return self.is_known_by_digest and other.is_known_by_digest
+        return self.hidden == other.hidden and self.is_known_by_digest and other.is_known_by_digest
 
 
 def combined(*digests: str | bytes) -> str:

@@ -43,7 +43,7 @@ class Subject:
 
     @classmethod
     def of_model(cls, model: Model, over: Any, params: Any, settings: Mapping[str, Any]) -> Subject:
-        grid = Grid(over)
+        grid = Grid(over, takes_ranges=True)
         problem = grid.bind(model, params=params, x0=settings.get("x0"))
         values = {k: v for k, v in problem.params.items() if k not in grid.names}
         return cls(model.name, _plane(grid.axes), values, dict(settings), model, words=[model.name])

@@ -25,6 +25,7 @@ class OwnMeasure(NamedTuple):
     value: jax.ShapeDtypeStruct
     fingerprint: str
     calls_out: bool
+    hidden: bool  # some of it, from the fingerprint
 
 
 def _numbers(step: Step) -> tuple[Any, ...]:
@@ -97,4 +98,5 @@ def trace_measure(measure: Measure, dynamics: Dynamics) -> OwnMeasure:
         value,
         combined(*digests, str((measure.kind, tuple(measure.dims)))),
         any(function.traced.calls_out for function in functions.values()),
+        any(function.traced.hidden for function in functions.values()),
     )

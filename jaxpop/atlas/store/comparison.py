@@ -13,7 +13,7 @@ from jaxpop.regimes import Regime
 
 PROVENANCE = ("jaxpop_version", "jax_version", "device", "backend", "compiler")
 _OPTIONAL = ("angles", "logarithmic", "refine")  # recorded only where they are in use
-_DIGEST = re.compile(r"\b[0-9a-f]{16}\b")
+_DIGEST = re.compile(r"\b(?:[0-9a-f]{16}){1,2}\b")  # format 1 adds one for a derivative rule
 _WITH_DIGESTS = ("fingerprint", "measures", "observer")
 
 _ROUNDING = 64 * np.finfo(float).eps  # `geomspace` magnifies the rounding of a log

@@ -228,7 +228,7 @@ def _require_same_run(
     require(differences(stored, wanted))
     tiles = Tiles(path, manifest)
     found = tiles.inventory()
-    if not unshared_digests(stored, wanted) and not source.written.calls_out:
+    if not unshared_digests(stored, wanted) and not source.written.is_partly_hidden:
         return found
     if manifest.responses is not None:
         same = same_responses(manifest.responses, source.responses(), source.written.problem.dtype)

@@ -43,7 +43,7 @@ def _parts(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return value
     if isinstance(value, Traced) and value.is_known_by_digest:
-        return [value.digest]
+        return [value.digest, value.hidden]
     if isinstance(value, Problem | Dynamics):
         return value.key
     if getattr(value, "__module__", "").partition(".")[0] == "jaxpop":

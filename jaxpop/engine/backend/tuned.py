@@ -44,7 +44,7 @@ def _suited(setting: Setting) -> Setting:
     step = setting.problem.dynamics.step
     products = (
         np.prod([v.aval.size for v in (*eqn.invars, *eqn.outvars)], dtype=float) ** 0.5
-        for program in programs_in(step.program)
+        for program in programs_in(step.expanded)
         for eqn in program.eqns
         if eqn.primitive.name == "dot_general"
     )
