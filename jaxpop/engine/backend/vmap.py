@@ -132,9 +132,9 @@ class Vmap:
         if self.setting.calls_out or not self.problem.dynamics.can_be_batched:
             return 1, 1
         if self.device.platform == "cpu":
-            return power_of_two(2**15 / entries, 8, 512 if noisy else 128), 1 + (
-                stage.is_hot and entries <= 16 and not noisy
-            )
+            # A lone cell may run on for long, but Newton's method gains from batched products.
+            width = power_of_two(2**15 / entries, 2 if stage.is_hot else 8, 512 if noisy else 128)
+            return width, 1 + (stage.is_hot and entries <= 16 and not noisy)
         # Each iteration launches kernels, so it should cover many steps. A kernel needs some 2^15
         # threads to fill the device, and any more width only adds to the part-filled group.
         return power_of_two(2**22 / entries, 32, 2**15), power_of_two(512 / entries, 1, 16)
