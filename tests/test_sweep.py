@@ -92,7 +92,7 @@ def test_a_measure_of_your_own():
 
 
 def test_new_values_and_grids_compile_nothing(no_compiling):
-    jp.sweep(jp.models.two_age(), OVER, **SHORT)
+    jp.sweep(jp.models.two_age(), OVER, transient=300, steps=150)  # long enough for every stage
     no_compiling()
     jp.sweep(
         jp.models.two_age(), {"r": [3], "v": [0.2]}, params={"b": 1}, x0=(2, 1), steps=9, seed=4
