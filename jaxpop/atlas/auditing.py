@@ -33,10 +33,8 @@ _NUDGE = 64  # roundings: enough to outlast the first step's own, and to change 
 _LEAST_SECONDS = 0.3  # to read the sample and set up its runs
 _UNEVEN = 3  # a few long cells keep whole groups of lanes waiting
 _REFINED_SHARE = 0.1  # of the cells, which refining runs
-_READ_AT_ONCE, _MOST_READS = (
-    256,
-    1024,
-)  # cells; a store is read by the rows and columns that they span
+_READ_AT_ONCE = 256  # cells; a store is read by the rows and columns that they span
+_MOST_READS = 1024
 
 
 def audit(

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpop.atlas import labelling, stages
 from jaxpop.atlas.flags import Flag
-from jaxpop.atlas.shapes import SHAPES
+from jaxpop.atlas.shapes import SHAPE_ROWS
 from jaxpop.atlas.stages import LookSettings, RunSettings
 from jaxpop.checks import run_length, whole_number
 from jaxpop.classify.cycles import MOST_LAGS
@@ -152,7 +152,7 @@ class SweepPlan:
             end, warm_up = self.transient + self.steps, min(self.steps // 4, _WARM_UP)
             yield from self._run(s, _cells(), Schedule.of(end, warm_up, 1))[:2]
             yield from self._measured(s, end + warm_up, self.max_steps, _cells())
-        yield from (row for name, row in SHAPES.items() if name in selection.names)
+        yield from (row for name, row in SHAPE_ROWS.items() if name in selection.names)
 
     def _transient(self, s: _Stages) -> Iterator[Row]:
         """Windows, after each of which a cell may be done. The last lets tangents align."""

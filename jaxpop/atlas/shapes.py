@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpop.atlas.flags import Flag
 from jaxpop.classify import tolerances as tol
-from jaxpop.engine.stage import Changes, Due, Row, Shared, Stage
+from jaxpop.engine.stage import EVERYONE, Changes, Due, Row, Shared, Stage
 from jaxpop.engine.state import CellState
 from jaxpop.engine.system import System
 from jaxpop.measures.bands import count_bands
@@ -51,8 +51,8 @@ class Frequencies(_Shape):
         return {"results": state.results | {"frequencies": count}}
 
 
-SHAPES = {
-    "peaks": Row(Peaks(), Due(0, 0), None),
+SHAPE_ROWS = {
+    "peaks": Row(Peaks(), EVERYONE, None),
     "bands": Row(Bands(), Due(Flag.IS_CHAOTIC, Flag.IS_CHAOTIC), None),
     "frequencies": Row(Frequencies(), Due(Flag.IS_QUASIPERIODIC, Flag.IS_QUASIPERIODIC), None),
 }

@@ -39,15 +39,18 @@ class Written:
             return self.observe and Traced(self.observe, self.problem.fixed.x0)  # type: ignore[return-value]
 
     @property
-    def calls_out(self) -> bool:
+    def _parts(self) -> list[Traced | OwnMeasure]:
         parts = self.problem.dynamics.step, *self.measures, self.observer
-        return any(part.calls_out for part in parts if part is not None)
+        return [part for part in parts if part is not None]
+
+    @property
+    def calls_out(self) -> bool:
+        return any(part.calls_out for part in self._parts)
 
     @property
     def is_partly_hidden(self) -> bool:
         """From the fingerprints, so that two functions may share one."""
-        parts = self.problem.dynamics.step, *self.measures, self.observer
-        return any(part.calls_out or part.hidden for part in parts if part is not None)
+        return any(part.calls_out or part.hidden for part in self._parts)
 
     @property
     def fingerprints(self) -> list[str]:
