@@ -200,6 +200,7 @@ class Solve(_Measuring):
     """Newton's method on the next lag, then one turn of the cycle for all the other measures."""
 
     touches = ("cell", "orbit", "extent", "values", "flags", "cycle", "recurrence")
+    is_uneven = True
 
     def tangents(self, size: int) -> int:
         return size

@@ -30,6 +30,7 @@ class Stage:
     touches: ClassVar[tuple[str, ...]]  # the fields that it reads or writes; the others are None
     is_hot: ClassVar[bool] = False  # it takes most of the steps, so is compiled for each model
     is_rare: ClassVar[bool] = False  # so it is compiled only once a cell needs it
+    is_uneven: ClassVar[bool] = False  # few cells are due, and a group waits for its slowest
 
     @property
     def reads_parameters(self) -> bool:

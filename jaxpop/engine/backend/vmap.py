@@ -133,7 +133,8 @@ class Vmap:
             return 1, 1
         if self.device.platform == "cpu":
             # A lone cell may run on for long, but Newton's method gains from batched products.
-            width = power_of_two(2**15 / entries, 2 if stage.is_hot else 8, 512 if noisy else 128)
+            widest = 32 if stage.is_uneven else 512 if noisy else 128
+            width = power_of_two(2**15 / entries, 2 if stage.is_hot else 8, widest)
             return width, 1 + (stage.is_hot and entries <= 16 and not noisy)
         # Each iteration launches kernels, so it should cover many steps. A kernel needs some 2^15
         # threads to fill the device, and any more width only adds to the part-filled group.
