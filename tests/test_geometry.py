@@ -72,7 +72,7 @@ def test_the_saddle_three_cycle_bounds_the_basins():
     distances = KDTree(axis[1:][np.argwhere(edge)]).query(inside)[0]
     assert len(inside) > 100 and np.quantile(distances, 0.95) < 2 * (axis[1] - axis[0])
     ax = jp.plot.manifolds(found, jp.plot.basins(basins))
-    assert ax.get_xlim()[1] < 12.1 and "stable manifold" in ax.get_legend().jaxpop_entries
+    assert ax.get_xlim()[1] < 12.1 and "stable manifold" in ax.get_legend().entries
 
 
 @pytest.mark.slow

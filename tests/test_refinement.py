@@ -12,7 +12,6 @@ import jaxpop as jp
 from jaxpop.atlas import refinement
 from jaxpop.atlas.lattices import Patch, first_stride
 from jaxpop.atlas.verification import verify_store
-from jaxpop.plot.palette import cell_colours
 
 OVER = {"r": np.linspace(2, 60, 301), "v": np.linspace(0.01, 0.6, 258)}
 
@@ -77,7 +76,7 @@ def test_the_command_and_an_image_of_a_pixel_a_cell(command):
     assert "spot check" in command("atlas two_age r=60:2:70 v=0.01:0.6:40 --refine")
     command("plot atlas.zarr --pixels -o poster.png")
     atlas = xr.open_zarr("atlas.zarr").sortby("r")
-    colours = cell_colours(atlas.regime.values, atlas.period.values).transpose(1, 0, 2)[::-1]
+    colours = jp.plot.regimes(atlas).collections[0].get_array()[::-1]
     assert_allclose(np.asarray(Image.open("poster.png").convert("RGB")) / 255, colours, atol=0.003)
     assert "writes a PNG" in command("plot atlas.zarr --pixels -o poster.pdf", fails=True)
 

@@ -60,7 +60,7 @@ def test_peaks_against_scipy(tmp_path):
                 x := np.array([value * x[1] * np.exp(-0.2 * x[0] - x[1]), x[0] + 0.1 * x[1]])
             )
         assert [len(find_peaks(s)[0]) for s in np.transpose(orbit[-period - 2 :])] == peaks.tolist()
-    assert len(jp.plot.atlas(found).axes) == 7  # four maps, and a colour bar for each count
+    assert [len(ax.child_axes) for ax in jp.plot.atlas(found).axes] == [0, 1, 1, 1]  # colour bars
 
 
 @slow

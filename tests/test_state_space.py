@@ -97,7 +97,7 @@ def test_the_profile_of_a_regression_is_its_t_interval():
     squares = ((y - r[:, None, None] * (1 - x / K[:, None])) ** 2).sum(-1)
     least = ((y - line.intercept - line.slope * x) ** 2).sum()
     close(surface.deviance, len(x) * np.log(squares / least), 6)
-    assert "95% region" in jp.plot.likelihood(surface).get_legend().jaxpop_entries
+    assert "95% region" in jp.plot.likelihood(surface).get_legend().entries
 
 
 @pytest.mark.parametrize(

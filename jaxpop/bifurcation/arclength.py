@@ -80,7 +80,7 @@ class Path:
                 if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
                     return None
                 system = np.vstack([jacobian / weights, border])
-                rows = np.maximum(np.linalg.norm(system, axis=1), 1)
+                rows = _row_lengths(system)
                 miss = np.append(residual, 0) / rows
                 change = np.linalg.lstsq(system / rows[:, None], miss, rcond=1e-14)[0]
             except np.linalg.LinAlgError:
@@ -98,9 +98,7 @@ class Path:
         _, jacobian, monodromy = self.equations(y)
         weights = self.weights(y, cycle)
         scaled = jacobian / weights
-        direction = np.linalg.svd(scaled / np.maximum(np.linalg.norm(scaled, axis=1), 1)[:, None])[
-            2
-        ][-1]
+        direction = np.linalg.svd(scaled / _row_lengths(scaled)[:, None])[2][-1]
         direction *= 1 if direction @ (heading * weights) >= 0 else -1
         vertex = Vertex(y, direction / weights, weights, monodromy, cycle)
         return vertex if self.family.sides is None else self._with_borders(vertex)
@@ -246,3 +244,8 @@ def least_period(cycle: np.ndarray, tolerance: float) -> int:
     divisors = (p for p in range(1, len(cycle)) if len(cycle) % p == 0)
     repeats = (p for p in divisors if (np.abs(cycle[p:] - cycle[:-p]) <= tolerance * size).all())
     return next(repeats, len(cycle))
+
+
+def _row_lengths(matrix: np.ndarray) -> np.ndarray:
+    """At least 1. A far cycle's derivatives would overflow if they were squared."""
+    return np.maximum(np.hypot.reduce(matrix, axis=1), 1)

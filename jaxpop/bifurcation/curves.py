@@ -17,6 +17,9 @@ from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 
 _ON_THE_BOUNDARY = 1e-7  # of a state's usual size: zero, as far as Newton's method can tell
+_SAME_POINT = 1e-6  # of the window: more than the error with which two curves locate one point
+
+_Special = tuple[str, int, np.ndarray]  # kind, period and place
 
 
 def bifurcation_curves(
@@ -48,9 +51,10 @@ def bifurcation_curves(
 
     Returns:
         Along `vertex`: `curve`, `kind`, `period`, each parameter, `point` and the normal-form
-        `coefficient`, and `bounds_stability`, which is false where the cycle is already unstable.
-        Along `special`, the codimension-2 points: `special_kind`, `special_period` and
-        `special_<parameter>`. Along `curve_id`: `stop_reason` for each `end`.
+        `coefficient`, `bounds_stability`, which is false where the cycle is already unstable, and
+        `unstable_on_boundary`, which marks what `boundary=False` omits. Along `special`, the
+        codimension-2 points: `special_kind`, `special_period`, `special_<parameter>` and
+        `special_unstable_on_boundary`. Along `curve_id`: `stop_reason` for each `end`.
 
     Examples:
         >>> import jaxpop as jp
@@ -75,8 +79,9 @@ def bifurcation_curves(
         search.around_regions(period, periods == period, states)
     search.around_junctions(max_period)
     found = [part for curve in search.curves for part in curve.bifurcating()]
-    found = found if boundary else [part for curve in found for part in _in_play(curve)]
-    return _dataset(family, found, search.degenerate).assign_attrs(backend=search.backend)
+    in_play = [part for curve in found for part in _in_play(curve)]
+    data = _dataset(family, found if boundary else in_play, in_play, search.degenerate)
+    return data.assign_attrs(backend=search.backend)
 
 
 def _in_play(curve: Curve) -> list[Curve]:
@@ -87,8 +92,24 @@ def _in_play(curve: Curve) -> list[Curve]:
     return curve.stretches(curve.bounds_stability, "already unstable")
 
 
-def _dataset(family: Family, curves: list[Curve], degenerate: bool) -> xr.Dataset:
-    size = family.size
+def _special(curves: list[Curve], size: int) -> list[_Special]:
+    """Each codimension-2 point once, though several curves may pass through it."""
+    found: list[_Special] = []
+    for curve in curves:
+        for kind, vertex in curve.special:
+            if not _is_among(point := (kind, curve.path.period, vertex.y[size : size + 2]), found):
+                found.append(point)
+    return found
+
+
+def _is_among(point: _Special, others: list[_Special]) -> bool:
+    return any(o[:2] == point[:2] and np.abs(o[2] - point[2]).max() < _SAME_POINT for o in others)
+
+
+def _dataset(
+    family: Family, curves: list[Curve], in_play: list[Curve], degenerate: bool
+) -> xr.Dataset:
+    size, playing = family.size, {id(vertex) for curve in in_play for vertex in curve.vertices}
     vertices = [
         (
             number,
@@ -98,19 +119,19 @@ def _dataset(family: Family, curves: list[Curve], degenerate: bool) -> xr.Datase
             vertex.y[:size] * family.scale,
             curve.coefficient(vertex),
             curve.bounds_stability(vertex),
+            id(vertex) not in playing,
         )
         for number, curve in enumerate(curves)
         for vertex in curve.vertices
     ]
-    special: list[tuple[str, int, np.ndarray]] = []
-    for curve in curves:
-        for kind, vertex in curve.special:
-            label, place = (kind, curve.path.period), vertex.y[size : size + 2]
-            if not any(row[:2] == label and np.abs(row[2] - place).max() < 1e-6 for row in special):
-                special.append((*label, place))
+    special_in_play = _special(in_play, size)
     rows = [
-        (kind, period, *family.values(np.append(np.zeros(size), at)))
-        for kind, period, at in special
+        (
+            *point[:2],
+            *family.values(np.append(np.zeros(size), point[2])),
+            not _is_among(point, special_in_play),
+        )
+        for point in _special(curves, size)
     ]
     columns: list[Any] = [
         ("kind", str, {}),
@@ -121,6 +142,7 @@ def _dataset(family: Family, curves: list[Curve], degenerate: bool) -> xr.Datase
         ("point", float, {"state": size}),
         ("coefficient", float, {}),
         ("bounds_stability", bool, {}),
+        ("unstable_on_boundary", bool, {}),
     ]
     settings = {
         "analysis": "bifurcation_curves",
@@ -130,7 +152,7 @@ def _dataset(family: Family, curves: list[Curve], degenerate: bool) -> xr.Datase
     }
     return xr.Dataset(
         table("vertex", vertices, [("curve", int, {}), *columns, *details])
-        | table("special", rows, [(f"special_{name}", kind, {}) for name, kind, _ in columns])
+        | table("special", rows, [(f"special_{n}", k, {}) for n, k, _ in [*columns, details[-1]]])
         | table(
             "curve_id", [(curve.reasons,) for curve in curves], [("stop_reason", str, {"end": 2})]
         ),

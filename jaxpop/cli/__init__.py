@@ -16,6 +16,7 @@ from jaxpop.cli import (
     bifurcations,
     catalogue,
     compiling,
+    drawing,
     exploring,
     geometry,
     populations,
@@ -32,7 +33,7 @@ app = typer.Typer(
 )
 for command in (
     atlases.atlas,
-    atlases.plot,
+    drawing.plot,
     stores.info,
     stores.verify,
     stores.audit,

@@ -1,24 +1,22 @@
-"""`jaxpop atlas` and `jaxpop plot`."""
+"""`jaxpop atlas`."""
 
 from __future__ import annotations
 
-import json
 import os
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import typer
 
-from jaxpop.checks import finite_array, optional_module, unknown
+from jaxpop.checks import optional_module
 from jaxpop.cli import arguments as typed
 from jaxpop.cli import data_files as files
-from jaxpop.cli.output import check_picture, picture_beside, save
-from jaxpop.cli.stores import Store, print_shares
+from jaxpop.cli.drawing import sliced
+from jaxpop.cli.output import picture_beside, save
+from jaxpop.cli.stores import print_shares
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,14 +24,6 @@ if TYPE_CHECKING:
     from jaxpop.definition import Model
 
 _AUDIT_SHARE = 0.05  # of a run's time
-
-# The variable that is drawn for an analysis with no picture of its own.
-_LEADING = {
-    "oscillation": "rotation_number",
-    "fractal_dimensions": "correlation_dimension",
-    "settling_time": "settling_time",
-    "extinction": "extinction_probability",
-}
 
 
 def atlas(
@@ -140,12 +130,12 @@ def atlas(
         _audit(asked.model, data, output, time.monotonic() - began if is_new else 0, backend)
     print(f"Wrote {output}")
     if {"regime", "lyapunov", "kaplan_yorke", "peaks", "bands", "frequencies"} & set(data):
-        _draw(
-            _sliced(data, {}),
-            picture_beside(output),
-            curves=found,
-            observed=_observed(asked) if files.is_data(model) else None,
-        )
+        from jaxpop import plot
+
+        figure = plot.atlas(sliced(data, {}), found, boundary=boundary_curves)
+        for ax in figure.axes if files.is_data(model) else ():
+            plot.mark(_observed(asked), ax)
+        save(figure, picture_beside(output))
 
 
 def _audit(model: Model, data: xr.Dataset, store: str, seconds: float, backend: str | None) -> None:
@@ -178,91 +168,3 @@ def resumable() -> Iterator[None]:
     except KeyboardInterrupt:
         print("Stopped; run the same command to resume.", file=sys.stderr)
         raise typer.Exit(130) from None
-
-
-def plot(
-    store: Store,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="[AXIS=VALUE]...", help="Where to slice.", show_default=False),
-    ] = None,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", help="A .png, .pdf or .svg file.")
-    ] = None,
-    dpi: Annotated[
-        int | None, typer.Option(min=20, max=1200, help="200, or 600 with --width.")
-    ] = None,
-    width: Annotated[
-        str | None, typer.Option(help="For a journal: single, double, or millimetres.")
-    ] = None,
-    pixels: Annotated[
-        bool, typer.Option("--pixels", help="The regimes alone, as a PNG with one pixel a cell.")
-    ] = False,
-) -> None:
-    """Draw a store, finished or not."""
-    from jaxpop.atlas.store.format import open_store
-    from jaxpop.plot import journal, poster
-
-    picture = check_picture(output or picture_beside(store))
-    if pixels and picture.suffix.lower() != ".png":
-        raise ValueError(f"--pixels writes a PNG; name the output {picture.with_suffix('.png')}.")
-    data = _sliced(open_store(store), typed.split_assignments(assignments))
-    if not pixels:
-        with journal(typed.value(width)) if width else nullcontext():
-            _draw(data, picture, dpi or (600 if width else 200))
-        return
-    picture.parent.mkdir(parents=True, exist_ok=True)
-    poster.pixels(data, picture)
-    print(f"Wrote {picture}")
-
-
-def _sliced(data: xr.Dataset, slices: dict[str, str]) -> xr.Dataset:
-    axes = list(json.loads(data.attrs["axes"]))
-    analysis = data.attrs["analysis"]
-    if "direction" in data.dims and analysis == "sweep":
-        data = data.sel(direction=slices.pop("direction", "up"))
-    for name, text in slices.items():
-        if name not in axes:
-            raise unknown("axis", name, axes)
-        at = finite_array(f"The slice {name}={text}", typed.value(text))
-        data = data.isel({name: int(np.abs(data[name].values - at).argmin())})
-    for name in [name for name in axes if data.sizes.get(name, 1) > 1][
-        1 if analysis == "orbit_diagram" else 2 :
-    ]:
-        data = data.isel({name: data.sizes[name] // 2})
-        print(f"Drawing the slice {name}={data[name].item():g}; `jaxpop plot` takes another.")
-    return data
-
-
-def _draw(
-    data: xr.Dataset,
-    picture: Path,
-    dpi: int = 200,
-    curves: xr.Dataset | None = None,
-    observed: dict[str, float] | None = None,
-) -> None:
-    from jaxpop import plot
-
-    figure = _figure(data.attrs["analysis"], data, curves)
-    if observed:
-        for ax in figure.axes:
-            plot.mark(observed, ax)
-    save(figure, picture, dpi)
-
-
-def _figure(analysis: str, data: xr.Dataset, curves: Any) -> Any:
-    from jaxpop import plot
-
-    if analysis == "orbit_diagram":
-        return plot.orbit_diagram(data).figure
-    if analysis == "multistability":
-        return plot.multistability(data).figure
-    if analysis == "equilibria":
-        return plot.values(
-            data.spectral_radius.isel(solution=0), cmap="RdBu_r", vmin=0, vmax=2
-        ).figure
-    if analysis == "basins" and "attractor" in data:
-        return plot.basins(data).figure
-    if analysis in _LEADING:
-        return plot.values(data[_LEADING[analysis]]).figure
-    return plot.atlas(data, curves)

@@ -78,7 +78,7 @@ def _shown(timing: tuple[int, float, float]) -> list[str]:
 def _picture(rows: list[dict[str, Any]], device: str) -> Any:
     import matplotlib.pyplot as plt
 
-    from jaxpop.plot.canvas import extend_legend
+    from jaxpop.plot.key import extend_key
     from jaxpop.plot.palette import DISTINCT
 
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
@@ -96,6 +96,6 @@ def _picture(rows: list[dict[str, Any]], device: str) -> Any:
         (lines[f"{size} entries, {dtype}"],) = ax.loglog(
             *np.transpose(points), style, color=colour, markersize=3
         )
-    extend_legend(ax, lines)
+    extend_key(ax, lines)
     ax.set(xlabel="cells", ylabel="million steps a second", title=device)
     return figure

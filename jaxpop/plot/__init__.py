@@ -8,14 +8,17 @@ from jaxpop.plot.attractors import (
     stacked,
     time_series,
 )
-from jaxpop.plot.bifurcations import branch, curves, multipliers
+from jaxpop.plot.bifurcations import branch, multipliers
 from jaxpop.plot.communities import persistence
+from jaxpop.plot.curve_chart import curves
 from jaxpop.plot.fits import confidence_region, fit, likelihood, mark
 from jaxpop.plot.geometry import lyapunov_vectors, manifolds, tangencies
-from jaxpop.plot.maps import atlas, dimension, invasion, lyapunov, regimes, values
+from jaxpop.plot.maps import dimension, invasion, lyapunov, values
+from jaxpop.plot.panels import atlas, facets
 from jaxpop.plot.paper import journal
 from jaxpop.plot.populations import demography, ltre, transients
 from jaxpop.plot.poster import pixels
+from jaxpop.plot.regime_chart import regimes
 
 __all__ = [
     "atlas",
@@ -25,6 +28,7 @@ __all__ = [
     "curves",
     "demography",
     "dimension",
+    "facets",
     "fit",
     "invasion",
     "journal",

@@ -9,24 +9,37 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, to_rgb
+from matplotlib.colors import Colormap, ListedColormap, to_rgb
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import maximum_filter1d
 
 from jaxpop.plot import maps
-from jaxpop.plot.canvas import (
-    axes_or_new,
-    extend_legend,
-    field,
-    label_axis,
-    paint,
-    plain,
-    require,
-    state_index,
+from jaxpop.plot.canvas import CHART, STRIP, axes_or_new, label_axis, paint
+from jaxpop.plot.fields import field, fields, require, state_index
+from jaxpop.plot.guides import guides
+from jaxpop.plot.key import swatch
+from jaxpop.plot.lettering import (
+    add_caption,
+    equation,
+    letter,
+    name_axis,
+    name_states,
+    names_on,
+    small,
+    typeset,
+    write,
 )
-from jaxpop.plot.palette import DASHES, DISTINCT, REGIME_COLOURS, describe_attractor
+from jaxpop.plot.palette import (
+    CYCLE,
+    DASHES,
+    DISTINCT,
+    REGIME_COLOURS,
+    checked_limits,
+    colour_map,
+    describe_attractor,
+    spread_over,
+)
 from jaxpop.plot.paper import fitted
 from jaxpop.regimes import Regime
 
@@ -50,22 +63,23 @@ def time_series(orbit: xr.DataArray, ax: Axes | None = None) -> Axes:
         >>> ax = jp.plot.time_series(jp.simulate(jp.models.two_age(), 50))
     """
     _require_orbit(orbit)
-    ax, orbit = axes_or_new(ax, (6.4, 2.8)), orbit.transpose(..., "state")
+    ax, orbit = axes_or_new(ax, (6.4, 3.1)), orbit.transpose(..., "state")
     series = dict(zip(orbit.state.values, orbit.values.T, strict=True))
     series = series if len(series) <= 8 else {"total": orbit.values.sum(1)}
     style: dict[str, Any] = dict(
         linewidth=0.8, marker="." if len(orbit) <= 150 else "", markersize=4
     )
     lines = {
-        plain(name): ax.plot(orbit[orbit.dims[0]], values, color=colour, linestyle=dashes, **style)[
-            0
-        ]
+        typeset(name): ax.plot(
+            orbit[orbit.dims[0]], values, color=colour, linestyle=dashes, **style
+        )[0]
         for (name, values), colour, dashes in zip(
             series.items(), DISTINCT, 2 * DASHES, strict=False
         )
     }
-    ax.set(xlabel="time", ylabel=next(iter(lines)) if len(lines) == 1 else "abundance")
-    extend_legend(ax, lines if len(lines) > 1 else {})
+    ax.set_xlabel("time")
+    name_axis(ax, "y", next(iter(series)) if len(series) == 1 else "abundance")
+    guides().key(ax, lines if len(lines) > 1 else {})
     return ax
 
 
@@ -106,8 +120,7 @@ def portrait(
         markeredgewidth=0,
         rasterized=True,
     )
-    names = [plain(name) for name in orbit.state.values[[across, up]]]
-    ax.set(xlabel=names[0], ylabel=f"next {names[1]}" if across == up else names[1])
+    name_states(ax, *orbit.state.values[[across, up]])
     return ax
 
 
@@ -146,21 +159,27 @@ def orbit_diagram(data: xr.Dataset, ax: Axes | None = None) -> Axes:
             even > 0.02, maximum_filter1d(strength, 1 + shares.shape[1] // 250, 1), strength
         )
         colours *= 1 - strength[..., None] * (1 - np.array(to_rgb(_INKS.get(way, "black"))))
-    paint(ax, layer, colours)
-    ax.set_ylabel(plain(data.attrs.get("observed", "")))
+    paint(ax, layer, colours, np.where(colours.min(-1) < 0.5, CYCLE, 0))
+    name_axis(ax, "y", data.attrs.get("observed", ""))
     if both:
-        handles = [Patch(color=colour, label=way) for way, colour in _INKS.items()]
-        ax.legend(handles=handles, frameon=False, fontsize="small", loc="upper left")
+        guides().key(ax, {way: swatch(colour) for way, colour in _INKS.items()})
     return ax
 
 
-def basins(data: xr.Dataset, ax: Axes | None = None, *, phase: bool = False) -> Axes:
+def basins(
+    data: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    phase: bool = False,
+    cmap: str | Colormap | None = None,
+) -> Axes:
     """Each start in its attractor's colour.
 
     Args:
         data: from `jp.basins`.
         ax: the axes to draw on; by default a new figure's.
         phase: give each phase of a cycle its own shade.
+        cmap: a matplotlib colour map for the attractors, in their order.
 
     Examples:
         >>> import jaxpop as jp
@@ -168,25 +187,27 @@ def basins(data: xr.Dataset, ax: Axes | None = None, *, phase: bool = False) -> 
         >>> ax = jp.plot.basins(jp.basins(jp.models.two_age(), starts, params={"r": 30}))
     """
     require(data, "attractor_points", "jp.basins")
-    labels, phases = field(data, "attractor"), field(data, "phase").values
-    ax = axes_or_new(ax, (6.8, 4.4 if labels.ndim == 2 else 2.0))
+    shown, shades = (
+        fields(data, ["attractor", "phase"]),
+        spread_over(cmap, data.sizes["attractor_id"]),
+    )
+    labels, phases = shown.attractor, shown.phase.values
+    ax = axes_or_new(ax, CHART if labels.ndim == 2 else STRIP)
     colours, entries = np.ones((*labels.shape, 3)), {}
     for number in range(data.sizes["attractor_id"]):
         one, inside = data.isel(attractor_id=number), labels.values == number
         regime, period = Regime(int(one.attractor_regime)), int(one.attractor_period)
         escapes = regime in (Regime.DIVERGED, Regime.INFEASIBLE)
-        colour = np.array(
-            to_rgb(REGIME_COLOURS[regime] if escapes else DISTINCT[number % len(DISTINCT)])
-        )
+        colour = np.array(to_rgb(REGIME_COLOURS[regime] if escapes else shades[number]))
         paleness = 0.85 * phases[inside] / max(period, 1) if phase else np.full(inside.sum(), 0.25)
         colours[inside] = colour + np.outer(paleness, 1 - colour)
         if number < 2 * len(DISTINCT):
             name = f"{number}: {describe_attractor(regime, period)}, {float(one.fraction):.1%}"
-            entries[name] = Patch(color=colour + 0.25 * (1 - colour))
+            entries[name] = swatch(colour + 0.25 * (1 - colour))
     paint(ax, labels, colours)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # or the attractors' points would widen them
     if (labels < 0).any():
-        entries["no attractor"] = Patch(facecolor="white", edgecolor="#777777")
+        entries["no attractor"] = swatch("white")
     if labels.ndim == 2 and data.sizes["state"] == 2:
         points = data.attractor_points.sel(state=list(labels.dims)).values
         for number, (x, y) in enumerate(points.transpose(0, 2, 1)):
@@ -197,41 +218,45 @@ def basins(data: xr.Dataset, ax: Axes | None = None, *, phase: bool = False) -> 
                 x,
                 y,
                 "o",
-                color=DISTINCT[number % len(DISTINCT)],
+                color=shades[number],
                 markeredgecolor="black",
                 scalex=False,
                 scaley=False,
                 **look,
             )
-    extend_legend(ax, entries, above=labels.ndim == 1)
+    guides().key(ax, entries)
     return ax
 
 
-def multistability(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+def multistability(
+    data: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap | None = None,
+) -> Axes:
     """Over two axes, the number of attractors; along one, each attractor's share of the starts.
 
     Args:
         data: from `jp.multistability`.
         ax: the axes to draw on; by default a new figure's.
+        limits: the least and the greatest number on a map's scale.
+        cmap: a matplotlib colour map.
 
     Examples:
         >>> import jaxpop as jp
         >>> ax = jp.plot.multistability(jp.multistability(jp.models.two_age(), {"r": [29, 30]}))
     """
     require(data, "attractors", "jp.multistability")
-    count, ax = field(data, "attractors"), axes_or_new(ax, (6.4, 4.0))
+    count, ends = field(data, "attractors"), checked_limits(limits)
     if count.ndim == 2 or "identity" not in data:
-        most = max(int(count.max()), 2)
-        shades = ListedColormap(plt.get_cmap("YlGnBu")(np.linspace(0, 0.95, most + 1)))
-        mesh = paint(ax, count, count.values, cmap=shades, vmin=-0.5, vmax=most + 0.5)
-        ax.figure.colorbar(mesh, ax=ax, label="attractors", ticks=MaxNLocator(integer=True))
-        return ax
+        return _counted(count, axes_or_new(ax), colour_map(cmap or "YlGnBu"), ends)
+    ax, numbers = axes_or_new(ax, (6.4, 4.2)), np.unique(data.identity.values[data.identity >= 0])
     data = data.sortby(count.dims[0])
     across, below, entries = data[count.dims[0]], 0.0, {}
-    for turn, number in enumerate(np.unique(data.identity.values[data.identity >= 0])):
+    for number, colour in zip(numbers, spread_over(cmap, len(numbers)), strict=True):
         own = data.identity.values == number
         share = np.where(own, data.fraction, 0).sum(1)
-        colour = DISTINCT[turn % len(DISTINCT)]
         ax.fill_between(
             across, below, below := below + share, step="mid", color=colour, linewidth=0
         )
@@ -240,12 +265,25 @@ def multistability(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         )
         names = list(dict.fromkeys(describe_attractor(Regime(r), p) for r, p in kinds))
         if share.mean() > 0.003:
-            entries[f"{number}: {', '.join(names[:2])}{', …' * (len(names) > 2)}"] = Patch(
-                color=colour
-            )
+            entries[f"{number}: {', '.join(names[:2])}{', …' * (len(names) > 2)}"] = swatch(colour)
     label_axis(ax, "x", across)
     ax.set(ylabel="share of starts", ylim=(0, 1), xlim=(across.min(), across.max()))
-    extend_legend(ax, entries)
+    guides().key(ax, entries)
+    return ax
+
+
+def _counted(
+    count: xr.DataArray, ax: Axes, cmap: Colormap, limits: tuple[float, float] | None
+) -> Axes:
+    mesh, guide = paint(ax, count, count.values), guides()
+
+    def finish(greatest: list[int]) -> None:
+        low, high = np.round(limits or (0, max(2, *greatest)))
+        shades = ListedColormap(cmap(np.linspace(0, 0.95, min(int(high - low) + 1, cmap.N))))
+        mesh.set(cmap=shades, clim=(low - 0.5, high + 0.5))
+        guide.bar(ax, mesh, "attractors", ticks=MaxNLocator(integer=True))
+
+    guide.scale("attractors", int(count.max()), finish)
     return ax
 
 
@@ -272,16 +310,17 @@ def stacked(
     axes = upper.subplots(3, sharex=True, height_ratios=(1, 1, 2.6))
     atlas = atlas.isel(direction=0) if "direction" in atlas.dims else atlas
     maps.dimension(atlas, axes[0]).set_ylabel("dimension")
-    maps.lyapunov(atlas, axes[1]).set_ylabel(r"$\lambda_1$")
-    name = orbit_diagram(diagram, axes[2]).get_xlabel()
+    write(maps.lyapunov(atlas, axes[1]).yaxis.label, r"$\lambda_1$")
+    name = names_on(orbit_diagram(diagram, axes[2]))[0]
     for i, (value, orbit) in enumerate(portraits.items()):
-        small = portrait(orbit, lower.add_subplot(1, len(portraits), i + 1))
-        small.set_title(f"{name} = {value:g}", fontsize="medium")
-        small.tick_params(labelsize="x-small")
-        small.set_ylabel(small.get_ylabel() if i == 0 else "")
+        inset = portrait(orbit, lower.add_subplot(1, len(portraits), i + 1))
+        letter(inset, len(axes) + i, equation(xr.DataArray(float(value), name=name)))
+        inset.tick_params(labelsize=small())
+        inset.set_ylabel(inset.get_ylabel() if i == 0 else "")
         for ax in axes:
             ax.axvline(value, color="#d55e00", linewidth=0.5, alpha=0.7)
-    for ax in axes:
+    for number, ax in enumerate(axes):
         ax.label_outer()
-    figure.suptitle(plain(maps.caption(diagram)), fontsize="large")
+        letter(ax, number)
+    add_caption(figure, diagram)
     return figure

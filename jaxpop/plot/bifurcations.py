@@ -1,8 +1,7 @@
-"""Branch diagrams, multipliers, and bifurcation curves over an atlas."""
+"""Branch diagrams and multipliers."""
 
 from __future__ import annotations
 
-import json
 from typing import Any
 
 import numpy as np
@@ -10,42 +9,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, plain, require, state_index
-from jaxpop.plot.palette import period_colour
+from jaxpop.plot.canvas import axes_or_new
+from jaxpop.plot.curve_chart import DASHED, KINDS, runs
+from jaxpop.plot.fields import require, state_index
+from jaxpop.plot.guides import guides
+from jaxpop.plot.lettering import (
+    name_axis,
+    typeset,
+)
+from jaxpop.plot.palette import spread_over
 
-# Colour, and marker of an event; both differ, for readers who cannot rely on colour.
-KINDS = {
-    "fold": ("#000000", "s"),
-    "flip": ("#0072b2", "o"),
-    "neimark_sacker": ("#d55e00", "D"),
-    "branch_point": ("#009e73", "^"),
-    "transcritical": ("#009e73", "^"),
-    "border_collision": ("#777777", "X"),
-}
-_SPECIAL = {
-    "cusp": "CP",
-    "generalised_flip": "GF",
-    "chenciner": "CH",
-    "fold_flip": "FF",
-    "transcritical_flip": "TF",
-    **{f"resonance_1_{q}": f"R{q}" for q in range(1, 5)},
-}
-
-
-def _title(kind: str) -> str:
-    return "Neimark–Sacker" if kind == "neimark_sacker" else kind.replace("_", " ")
-
-
-def _stretches(ax: Axes, x: np.ndarray, y: np.ndarray, solid: np.ndarray, **style: Any) -> None:
-    """A line that is solid along the segments marked so, and dashed along the others."""
-    breaks = [0, *(np.flatnonzero(np.diff(solid)) + 1), len(solid)]
-    for first, last in zip(breaks, breaks[1:], strict=False) if len(solid) else ():
-        look: dict[str, Any] = (
-            dict(linestyle="-", linewidth=1.2)
-            if solid[first]
-            else dict(linestyle=(0, (3, 2)), linewidth=0.7)
-        )
-        ax.plot(x[first : last + 1], y[first : last + 1], **look, **style)
+_UNSTABLE: dict[str, Any] = dict(linestyle=DASHED, linewidth=0.7)
 
 
 def branch(data: xr.Dataset, ax: Axes | None = None, *, state: str | int = 0) -> Axes:
@@ -61,19 +35,27 @@ def branch(data: xr.Dataset, ax: Axes | None = None, *, state: str | int = 0) ->
         >>> ax = jp.plot.branch(jp.branch(jp.models.logistic(), "r", (2.0, 3.5), params={"r": 2.5}))
     """
     require(data, "event_kind", "jp.branch")
-    ax, name = axes_or_new(ax, (6.8, 4.2)), data.attrs["parameter"]
+    ax, name = axes_or_new(ax, (6.0, 4.6)), data.attrs["parameter"]
     data = data.isel(state=state_index(data, state))
     entries: dict[str, Any] = {}
+    has_unstable = False
+    periods = np.setdiff1d(data.period, 1).tolist()
+    colours = {1: "#222222"} | dict(zip(periods, spread_over(None, len(periods)), strict=True))
     for number in np.unique(data.branch):
         part = data.isel(vertex=data.branch.values == number)
         period, radius = int(part.period[0]), part.spectral_radius.values
-        colour = "#222222" if period == 1 else period_colour(period)
+        colour = colours[period]
         entries["equilibrium" if period == 1 else f"period {period}"] = Line2D([], [], color=colour)
         stable = radius[1:] + radius[:-1] < 2 - 1e-9
-        _stretches(ax, part[name].values, part.cycle.values[:, :period], stable, color=colour)
+        for run in runs(stable):
+            look: dict[str, Any] = dict(linewidth=1.2) if stable[run.start] else _UNSTABLE
+            ax.plot(part[name].values[run], part.cycle.values[run, :period], color=colour, **look)
+        has_unstable |= not stable.all()
+    if has_unstable:
+        entries["unstable"] = Line2D([], [], color="#222222", **_UNSTABLE)
     for kind in np.unique(data.event_kind):
-        events, (colour, marker) = data.isel(event=data.event_kind.values == kind), KINDS[kind]
-        (entries[_title(kind)],) = ax.plot(
+        events, (_, title, colour, marker) = data.isel(event=data.event_kind == kind), KINDS[kind]
+        (entries[title],) = ax.plot(
             events.event_parameter,
             events.event_point,
             marker,
@@ -81,8 +63,9 @@ def branch(data: xr.Dataset, ax: Axes | None = None, *, state: str | int = 0) ->
             markersize=4.5,
             markerfacecolor="white",
         )
-    extend_legend(ax, entries)
-    ax.set(xlabel=plain(name), ylabel=plain(data.state.item()))
+    guides().key(ax, entries)
+    name_axis(ax, "x", name)
+    name_axis(ax, "y", data.state.item())
     ax.margins(x=0)
     return ax
 
@@ -108,7 +91,7 @@ def multipliers(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         dots = ax.scatter(
             values.real.values.ravel(), values.imag.values.ravel(), 6, shade, cmap="viridis"
         )
-        ax.figure.colorbar(dots, ax=ax, label=plain(name))
+        guides().bar(ax, dots, typeset(name))
     else:
         flat = values.values.ravel()
         for outside, marker, colour in ((False, "o", "#0072b2"), (True, "x", "#d55e00")):
@@ -122,63 +105,4 @@ def multipliers(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         xlabel="real part",
         ylabel="imaginary part",
     )
-    return ax
-
-
-def curves(data: xr.Dataset, ax: Axes | None = None, *, legend: bool = True) -> Axes:
-    """The result of `jp.bifurcation_curves`, alone or on the axes of a map.
-
-    A curve is solid where it bounds a stable cycle, and dashed where that is already unstable.
-
-    Args:
-        data: from `jp.bifurcation_curves`.
-        ax: the axes to draw on; by default a new figure's.
-        legend: whether to add a legend.
-
-    Examples:
-        >>> import jaxpop as jp
-        >>> window = {"r": (2, 60), "v": (0.01, 0.6)}
-        >>> ax = jp.plot.curves(jp.bifurcation_curves(jp.models.two_age(), window, max_period=1))
-    """
-    require(data, "special_kind", "jp.bifurcation_curves")
-    ax, window = axes_or_new(ax, (6.4, 4.2)), json.loads(data.attrs["window"])
-    across, up = list(window)
-    if plain(up) == ax.get_xlabel() or plain(across) == ax.get_ylabel():
-        across, up = up, across
-    limits = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else (window[across], window[up])
-    if not ax.has_data():
-        ax.set(xlabel=plain(across), ylabel=plain(up))
-    entries: dict[str, Any] = {}
-    for number in np.unique(data.curve):
-        part = data.isel(vertex=data.curve.values == number)
-        kind, solid = part.kind.values[0], part.bounds_stability.values
-        colour = KINDS[kind][0]
-        _stretches(
-            ax,
-            part[across].values,
-            part[up].values,
-            solid[1:] & solid[:-1],
-            color=colour,
-            path_effects=HALO,
-        )
-        entries[_title(kind)] = Line2D([], [], color=colour)
-    places = zip(data[f"special_{across}"].values, data[f"special_{up}"].values, strict=True)
-    for kind, period, place in zip(
-        data.special_kind.values, data.special_period.values, places, strict=True
-    ):
-        (entries["codimension 2"],) = ax.plot(
-            *place, "o", color="black", markerfacecolor="white", markersize=3
-        )
-        if period == 1 or data.sizes["special"] <= 4:  # more labels would hide the map
-            ax.annotate(
-                _SPECIAL[kind],
-                place,
-                (3, 3),
-                textcoords="offset points",
-                fontsize="x-small",
-                path_effects=HALO,
-            )
-    if legend:
-        extend_legend(ax, entries)
-    ax.set(xlim=limits[0], ylim=limits[1])
     return ax

@@ -2,50 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib import patheffects
+from matplotlib.artist import allow_rasterization
 from matplotlib.axes import Axes
-from matplotlib.legend_handler import HandlerTuple
-from matplotlib.ticker import LogLocator
+from matplotlib.backend_bases import RendererBase
+from matplotlib.collections import QuadMesh
+from matplotlib.ticker import FuncFormatter, LogLocator
 
-from jaxpop.checks import unknown
+from jaxpop.plot.lettering import name_axis, raised
 from jaxpop.plot.paper import fitted
+from jaxpop.plot.thinning import kinds_of, representatives
 
-MOST_PIXELS = 2000  # per side; a larger grid is thinned before it is read
-HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]  # for lines over a map
+HALO = [patheffects.withStroke(linewidth=2.4, foreground="white")]  # for a few lines over a map
+CHART, STRIP = (5.8, 5.6), (6.4, 2.0)  # inches, with a key below: over two axes, and along one
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2)) -> Axes:
     return ax if ax is not None else plt.subplots(figsize=fitted(size), layout="constrained")[1]
-
-
-def plain(text: Any) -> str:
-    """A user's name, kept from being read as mathtext."""
-    return str(text).replace("$", r"\$")
-
-
-def field(
-    data: xr.Dataset, name: str, inner: tuple[str, ...] = (), most: int | None = None
-) -> xr.DataArray:
-    """A variable over one or two axes, besides `inner`: sorted, thinned and loaded."""
-    if not isinstance(data, xr.Dataset):
-        raise TypeError(f"Expected the Dataset of an analysis, not {type(data).__name__}.")
-    if name not in data:
-        raise ValueError(f"The dataset has no {name!r}; include it in the sweep's measures.")
-    values = data[name]
-    dims = [dim for dim in values.dims if dim not in inner]
-    if long := [dim for dim in dims if values.sizes[dim] > 1]:
-        values, dims = values.squeeze([dim for dim in dims if dim not in long]), long
-    if not 1 <= len(dims) <= 2:
-        remedy = f"select first, as in atlas.isel({{{dims[-1]!r}: 0}})" if dims else "sweep one"
-        raise ValueError(f"A picture needs one or two axes, not {len(dims)}; {remedy}.")
-    most = most or (MOST_PIXELS if len(dims) == 2 else 10 * MOST_PIXELS)
-    thinned = values.isel({dim: slice(None, None, -(-values.sizes[dim] // most)) for dim in dims})
-    return thinned.load().sortby(dims)
 
 
 def is_logarithmic(values: np.ndarray) -> bool:
@@ -67,63 +45,98 @@ def _between(values: np.ndarray) -> np.ndarray:
     return np.concatenate([[2 * values[0] - middle[0]], middle, [2 * values[-1] - middle[-1]]])
 
 
-def label_axis(ax: Axes, which: str, coordinate: xr.DataArray) -> None:
-    ax.set(**{f"{which}label": plain(coordinate.name)})
+def label_axis(ax: Axes, which: Literal["x", "y"], coordinate: xr.DataArray) -> None:
+    name_axis(ax, which, coordinate)
     if is_logarithmic(coordinate.values):
-        ax.set(**{f"{which}scale": "log"})
-        if 3 <= coordinate.values[-1] / coordinate.values[0] < 100:  # 2 x 10^0 and so on collide
-            axis = getattr(ax, f"{which}axis")
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter("")
+        make_logarithmic(ax, which, coordinate.values[-1] / coordinate.values[0])
 
 
-def paint(ax: Axes, like: xr.DataArray, values: np.ndarray, **style: Any) -> Any:
-    """Fill the cells of `like`, its first axis across. One axis gives a strip."""
-    across = like[like.dims[0]]
+def make_logarithmic(ax: Axes, which: Literal["x", "y"], ratio: float) -> None:
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_major_formatter(FuncFormatter(_power_of_ten))
+    axis.set_minor_formatter("")
+    if ratio < 100:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio >= 10 else range(1, 10)))
+
+
+def _power_of_ten(value: float, position: object) -> str:
+    if 1e-3 <= value < 1e5:
+        return f"{value:g}"
+    digits, power = f"{value:e}".split("e")
+    return f"{float(digits):g}×" * (float(digits) != 1) + f"10{raised(int(power))}"
+
+
+class Cells(QuadMesh):
+    """A map that, where several cells share a pixel, shows the one that keeps thin features."""
+
+    def __init__(self, across: np.ndarray, up: np.ndarray, kinds: np.ndarray, **style: Any) -> None:
+        corners = np.stack(np.meshgrid(across, up), -1)
+        super().__init__(corners, **{"antialiased": False, "edgecolors": "none", **style})
+        self.across, self.up, self.kinds = across, up, kinds.T
+        self.is_light = False  # everywhere, so that dark lines need no casing
+
+    def fill(self, values: np.ndarray) -> None:
+        self.set_array(np.swapaxes(values, 0, 1))
+
+    @allow_rasterization
+    def draw(self, renderer: RendererBase) -> None:
+        corners = np.asarray(self.get_coordinates())
+        pixels = self.get_transform().transform(corners[:, 0])[:, 1]
+        starts = [
+            _first_in_each(pixels),
+            _first_in_each(self.get_transform().transform(corners[0])[:, 0]),
+        ]
+        if tuple(map(len, starts)) == self.kinds.shape or min(self.kinds.shape) == 1:
+            super().draw(renderer)
+            return
+        ends = (np.append(s, count) for s, count in zip(starts, self.kinds.shape, strict=True))
+        coarse = QuadMesh(corners[np.ix_(*ends)], antialiased=False, figure=self.figure)
+        coarse.update_from(self)
+        coarse.set_snap(self.get_snap())
+        coarse.set_array(np.ma.asarray(self.get_array())[representatives([self.kinds], starts)])
+        coarse.draw(renderer)
+        self.stale = False
+
+
+def _first_in_each(pixels: np.ndarray) -> np.ndarray:
+    """Of the cells with these edges, the first whose centre is in each pixel."""
+    return np.flatnonzero(np.diff(np.floor((pixels[1:] + pixels[:-1]) / 2), prepend=np.nan) != 0)
+
+
+def paint(
+    ax: Axes,
+    like: xr.DataArray,
+    values: np.ndarray | None,
+    kinds: np.ndarray | None = None,
+    **style: Any,
+) -> Cells:
+    """Fill the cells of `like`, its first axis across. One axis gives a strip.
+
+    Args:
+        values: numbers or RGB triples, unless they are given later.
+        kinds: what tells one region from another.
+    """
+    across, up = like[like.dims[0]], np.array([0.0, 1.0])
     label_axis(ax, "x", across)
     if like.ndim == 1:
-        up, values = np.array([0.0, 1.0]), values[:, None]
         ax.set_yticks([])
     else:
         up = edges(like[like.dims[1]].values)
         label_axis(ax, "y", like[like.dims[1]])
-    cells = np.swapaxes(values, 0, 1)
-    return ax.pcolormesh(edges(across.values), up, cells, rasterized=True, **style)
+    kinds = kinds_of(like.values) if kinds is None else kinds
+    style.pop("shading", None)  # cells with edges are flat
+    look = {"rasterized": True, "snap": True, "zorder": 1, **style}
+    mesh = Cells(edges(across.values), up, kinds.reshape(len(across), -1), **look)
+    if values is not None:
+        mesh.fill(as_plane(values, like))
+    ax.add_collection(mesh, autolim=False)
+    mesh.sticky_edges.x[:], mesh.sticky_edges.y[:] = mesh.across[[0, -1]], up[[0, -1]]
+    ax.update_datalim(np.transpose([mesh.across[[0, -1]], up[[0, -1]]]))
+    ax.autoscale_view()
+    return mesh
 
 
-def require(data: Any, name: str, source: str) -> None:
-    if not isinstance(data, xr.Dataset) or name not in data:
-        raise TypeError(f"This picture is drawn from the result of {source}.")
-
-
-def state_index(data: xr.Dataset | xr.DataArray, state: str | int) -> int:
-    names = data.state.values.tolist()
-    if isinstance(state, int) and -len(names) <= state < len(names):
-        return state
-    if state not in names:
-        raise unknown("state", state, names)
-    return names.index(state)
-
-
-_BESIDE: dict[str, Any] = dict(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
-_ABOVE: dict[str, Any] = dict(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderpad=0)
-
-
-def extend_legend(ax: Axes, entries: dict[str, Any], *, above: bool = False) -> None:
-    """Add entries to the legend outside the axes. A tuple of patches is drawn as one ramp."""
-    entries = {**getattr(ax.get_legend(), "jaxpop_entries", {}), **entries}
-    if not entries:
-        return
-    legend = ax.legend(
-        entries.values(),
-        entries.keys(),
-        handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
-        **(_ABOVE if above else {**_BESIDE, "ncols": 1 + len(entries) // 24}),
-        frameon=False,
-        fontsize="small",
-        handlelength=1.4,
-        labelspacing=0.25,
-        columnspacing=1.0,
-    )
-    legend.jaxpop_entries = entries  # type: ignore[attr-defined]
+def as_plane(values: np.ndarray, like: xr.DataArray) -> np.ndarray:
+    """A strip is a map with one row."""
+    return values[:, None] if like.ndim == 1 else values

@@ -2,23 +2,50 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
-from matplotlib.patches import Patch
+from matplotlib.colors import Colormap, to_rgb
 
-from jaxpop.plot.canvas import axes_or_new, extend_legend, field, paint, plain
-from jaxpop.plot.palette import DISTINCT, NO_VALUE, REGIME_COLOURS
+from jaxpop.plot.canvas import CHART, STRIP, axes_or_new, paint
+from jaxpop.plot.fields import field
+from jaxpop.plot.guides import guides
+from jaxpop.plot.key import Entries, swatch
+from jaxpop.plot.lettering import plain
+from jaxpop.plot.palette import CYCLE, DISTINCT, NO_VALUE, REGIME_COLOURS, spread_over
 from jaxpop.regimes import Regime
 
 
-def persistence(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+def ranked(sets: np.ndarray) -> Counter[tuple[bool, ...]]:
+    """How often each row of truth values occurs."""
+    packed = np.ascontiguousarray(np.packbits(sets, axis=-1))
+    rows = packed.view(f"V{packed.shape[1]}").ravel()
+    _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
+    return Counter({tuple(sets[i].tolist()): int(n) for i, n in zip(firsts, counts, strict=True)})
+
+
+def describe_states(names: np.ndarray, which: Sequence[bool]) -> str:
+    chosen, others = names[np.array(which)], names[~np.array(which)]
+    if not len(chosen) or not len(others):
+        return "all" if len(chosen) else "none"
+    if len(chosen) <= 3:
+        return plain(" and ".join(chosen))
+    listed, lead = (others, "all but ") if len(others) < len(chosen) else (chosen, "")
+    return plain(f"{lead}{', '.join(listed[:4])}{', …' * (len(listed) > 4)}")
+
+
+def persistence(
+    data: xr.Dataset, ax: Axes | None = None, *, cmap: str | Colormap | None = None
+) -> Axes:
     """Which states persist, from a sweep with `"persists"` among its measures.
 
     Args:
         data: from `jp.sweep`, with one or two axes.
         ax: the axes to draw on; by default a new figure's.
+        cmap: a matplotlib colour map for the sets of states, from the commonest on.
 
     Examples:
         >>> import jaxpop as jp
@@ -27,24 +54,23 @@ def persistence(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     if "persists" not in data:
         raise ValueError("This has no 'persists'; sweep with measures=['default', 'persists'].")
-    names = data.state.values
-    layers = [field(data.isel(state=i), "persists") for i in range(len(names))]
-    stacked = np.stack([layer.values for layer in layers], -1)
-    kinds, which, counts = np.unique(
-        stacked.reshape(-1, len(names)), axis=0, return_inverse=True, return_counts=True
-    )
-    colours, entries = np.empty((len(kinds), 3)), {}
-    for rank, number in enumerate(np.argsort(-counts, kind="stable")):
-        kind = kinds[number]
-        label = "all" if kind.all() else " and ".join(names[kind]) if kind.any() else "none"
-        if kind.sum() > 3 and not kind.all():
-            label = f"all but {', '.join(names[~kind][:4])}"
-        colour = DISTINCT[rank] if rank < len(DISTINCT) else NO_VALUE
-        colours[number] = to_rgb(colour if kind.any() else REGIME_COLOURS[Regime.EXTINCT])
-        entries[plain(label) if rank < len(DISTINCT) else "others"] = (
-            Patch(facecolor=colours[number]),
-        )
-    ax = axes_or_new(ax, (6.4, 4.2 if layers[0].ndim == 2 else 2.0))
-    paint(ax, layers[0], colours[which.reshape(layers[0].shape)])
-    extend_legend(ax, entries, above=layers[0].ndim == 1)
-    return ax
+    persists, guide = field(data, "persists", ["state"]), guides()
+    like, sets = persists.isel(state=0), persists.values.astype(bool)
+    shades = spread_over(cmap, len(DISTINCT))
+    axes = axes_or_new(ax, CHART if like.ndim == 2 else STRIP)
+
+    def finish(samples: list[Counter[tuple[bool, ...]]]) -> None:
+        commonest = [kind for kind, _ in sum(samples, Counter()).most_common()]
+        numbers, entries = np.full(like.shape, len(shades)), Entries()
+        colours = [*shades, NO_VALUE]
+        for number, kind in enumerate(commonest[: len(shades)]):
+            numbers[(sets == kind).all(-1)] = number
+            colours[number] = colours[number] if any(kind) else REGIME_COLOURS[Regime.EXTINCT]
+            entries[describe_states(data.state.values, kind)] = swatch(colours[number])
+        if len(commonest) > len(shades):
+            entries["others"] = swatch(NO_VALUE)
+        paint(axes, like, np.array(list(map(to_rgb, colours)))[numbers], CYCLE + numbers)
+        guide.key(axes, entries)
+
+    guide.scale("persists", ranked(sets.reshape(-1, sets.shape[-1])), finish)
+    return axes

@@ -9,12 +9,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
-from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, field, paint, plain, require
-from jaxpop.plot.palette import DISTINCT
+from jaxpop.plot.canvas import HALO, axes_or_new, paint
+from jaxpop.plot.fields import field, require
+from jaxpop.plot.guides import guides
+from jaxpop.plot.lettering import (
+    name_axis,
+    names_on,
+    plain,
+    small,
+)
+from jaxpop.plot.palette import DISTINCT, checked_limits, colour_map
 from jaxpop.plot.paper import fitted
 
 
@@ -68,9 +77,13 @@ def fit(data: xr.Dataset) -> Figure:
 
 def _on_axes(ax: Axes, names: list[str]) -> list[str] | None:
     """The names that label a map's axes."""
-    labels = {plain(name): name for name in names}
-    shown = [labels.get(ax.get_xlabel()), labels.get(ax.get_ylabel())]
-    return None if None in shown else shown  # type: ignore[return-value]
+    return shown if set(shown := names_on(ax)) <= set(names) else None
+
+
+def _add_to_key(ax: Axes, name: str, line: Line2D) -> None:
+    """If there is a key."""
+    if ax.get_legend() or guides().is_shared:
+        guides().key(ax, {name: line}, overlay=True)
 
 
 def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -89,7 +102,8 @@ def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     names = data.parameter.values.tolist()
     if ax is None or not ax.has_data():
         ax = axes_or_new(ax)
-        ax.set(**dict(zip(("xlabel", "ylabel"), map(plain, names), strict=False)))
+        name_axis(ax, "x", names[0])
+        name_axis(ax, "y", names[1] if len(names) > 1 else "")
     if (shown := _on_axes(ax, names)) is None:
         raise ValueError(
             f"The map's axes must be two of the fitted parameters ({', '.join(names)})."
@@ -100,7 +114,7 @@ def confidence_region(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         *outline, color="black", linewidth=1.2, path_effects=HALO, scalex=fresh, scaley=fresh
     )
     mark(dict(zip(names, data.estimate.values, strict=True)), ax, "estimate")
-    extend_legend(ax, {f"{data.attrs['level']:.0%} region": line} if ax.get_legend() else {})
+    _add_to_key(ax, f"{data.attrs['level']:.0%} region", line)
     return ax
 
 
@@ -118,26 +132,29 @@ def mark(values: Mapping[str, float], ax: Axes, label: str = "observed") -> Axes
         >>> ax = jp.plot.mark({"r": 20, "v": 0.2}, jp.plot.regimes(atlas))
     """
     if (shown := _on_axes(ax, list(values))) is not None:
-        look = dict(
-            markersize=11,
-            markerfacecolor="white",
-            markeredgecolor="black",
-            scalex=False,
-            scaley=False,
-        )
-        (star,) = ax.plot(*(values[name] for name in shown), "*", **look)  # type: ignore[arg-type]
-        extend_legend(ax, {label: star} if ax.get_legend() else {})
-    elif ax.get_xlabel() in values:
-        ax.axvline(values[ax.get_xlabel()], color="black", linestyle=":")
+        star: dict[str, Any] = dict(linestyle="None", marker="*", mfc="white", mec="black", mew=0.6)
+        place = (values[name] for name in shown)
+        ax.plot(*place, markersize=1.5 * small(), zorder=3, scalex=False, scaley=False, **star)
+        _add_to_key(ax, plain(label), Line2D([], [], markersize=1.2 * small(), **star))
+    elif names_on(ax)[0] in values:
+        ax.axvline(values[names_on(ax)[0]], color="black", linestyle=":")
     return ax
 
 
-def likelihood(data: xr.Dataset, ax: Axes | None = None) -> Axes:
+def likelihood(
+    data: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap | None = None,
+) -> Axes:
     """The 50%, 95% and 99% regions of a likelihood surface, on a map or alone; or its curve.
 
     Args:
         data: from `jp.likelihood_surface`.
         ax: the axes to draw on; by default a new figure's.
+        limits: the (low, high) of the deviance's scale, when it is drawn alone.
+        cmap: a matplotlib colour map for that.
 
     Examples:
         >>> import jaxpop as jp
@@ -146,20 +163,22 @@ def likelihood(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         >>> ax = jp.plot.likelihood(surface)
     """
     require(data, "deviance", "jp.likelihood_surface")
+    ends, shades = checked_limits(limits), colour_map(cmap or "Blues_r")
     deviance, ax = field(data, "deviance"), axes_or_new(ax)
     levels = np.array([0.5, 0.95, 0.99])
     cuts = stats.chi2.ppf(levels, data.deviance.ndim)
     if deviance.ndim == 1:
         ax.plot(deviance[deviance.dims[0]], deviance, color="#222222")
         ax.axhline(cuts[1], color="#888888", linestyle="--", linewidth=0.8)
-        ax.set(xlabel=plain(deviance.dims[0]), ylabel="deviance", ylim=(-0.5, 4 * cuts[1]))
+        name_axis(ax, "x", deviance[deviance.dims[0]])
+        ax.set(ylabel="deviance", ylim=ends or (-0.5, 4 * cuts[1]))
         return ax
     if not ax.has_data():
-        mesh = paint(ax, deviance, deviance.values, cmap="Blues_r", vmin=0, vmax=4 * cuts[1])
-        ax.figure.colorbar(mesh, ax=ax, label="deviance", extend="max")
+        mesh = paint(ax, deviance, deviance.values, cmap=shades, clim=ends or (0, 4 * cuts[1]))
+        guides().bar(ax, mesh, "deviance", extend="max")
     if (shown := _on_axes(ax, list(map(str, deviance.dims)))) is None:
         raise ValueError(f"The map's axes must be {' and '.join(map(str, deviance.dims))}.")
-    limits = dict(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    view = dict(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     styles: list[Any] = [":", "-", "--"]
     # The root is nearly linear between cells, so its contours are smooth on a coarse grid.
     roots = np.sqrt(np.maximum(deviance.transpose(*shown[::-1]).values, 0))
@@ -169,6 +188,6 @@ def likelihood(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     )
     lines = (Line2D([], [], color="black", linestyle=style, linewidth=1) for style in styles)
     entries = {f"{level:.0%} region": line for level, line in zip(levels, lines, strict=True)}
-    extend_legend(ax, entries, above=not ax.get_legend())
-    ax.set(**limits)
+    guides().key(ax, entries, overlay=True)
+    ax.set(**view)
     return ax

@@ -8,10 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.colors import CenteredNorm, Colormap, Normalize
 from matplotlib.lines import Line2D
 
-from jaxpop.plot.canvas import HALO, axes_or_new, extend_legend, plain, require, state_index
+from jaxpop.plot.canvas import CHART, HALO, STRIP, axes_or_new
+from jaxpop.plot.fields import require, state_index
+from jaxpop.plot.guides import guides
+from jaxpop.plot.lettering import (
+    name_axis,
+    name_states,
+    names_on,
+)
+from jaxpop.plot.palette import checked_limits, colour_map
 
 # They differ in lightness and dashes too, for print in grey.
 _LOOKS: dict[str, dict[str, Any]] = {
@@ -25,12 +33,11 @@ _VIEW = 1.5  # times the states' sizes: a branch that runs off further is not fo
 
 def _plane(data: xr.Dataset, ax: Axes, states: tuple[Any, Any] | None) -> list[int]:
     """The states on the axes: those asked for, or already there, or the first and the last."""
-    names = [plain(name) for name in data.state.values]
-    labels = ax.get_xlabel(), ax.get_ylabel()
+    names, labels = data.state.values.tolist(), names_on(ax)
     if states is None and set(labels) <= set(names):
         return [names.index(label) for label in labels]
     shown = [state_index(data, state) % len(names) for state in states or (0, -1)]
-    ax.set(xlabel=names[shown[0]], ylabel=names[shown[1]])
+    name_states(ax, *(names[i] for i in shown))
     return shown
 
 
@@ -54,7 +61,7 @@ def manifolds(
         >>> ax = jp.plot.manifolds(jp.manifolds(jp.models.henon(), length=2))
     """
     require(data, "saddle_points", "jp.manifolds")
-    ax = axes_or_new(ax, (6.8, 4.4))
+    ax = axes_or_new(ax, CHART)
     limits = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else None
     shown, angles = _plane(data, ax, states), json.loads(data.attrs.get("angles", "{}"))
     half_turns = np.array([angles.get(name, np.inf) / 2 for name in data.state.values[shown]])
@@ -87,7 +94,7 @@ def manifolds(
         )
     if limits:
         ax.set(xlim=limits[0], ylim=limits[1])
-    extend_legend(ax, entries)
+    guides().key(ax, entries)
     return ax
 
 
@@ -104,10 +111,11 @@ def tangencies(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         >>> ax = jp.plot.tangencies(found)
     """
     require(data, "event_source", "jp.tangencies")
-    ax, name = axes_or_new(ax, (6.4, 2.0)), plain(data.attrs["parameter"])
+    ax, name = axes_or_new(ax, STRIP), data.attrs["parameter"]
     if not ax.has_data():
-        ax.set(xlabel=name, yticks=[], xlim=json.loads(data.attrs["interval"]))
-    line = ax.axhline if ax.get_ylabel() == name else ax.axvline
+        name_axis(ax, "x", name)
+        ax.set(yticks=[], xlim=json.loads(data.attrs["interval"]))
+    line = ax.axhline if names_on(ax)[1] == name else ax.axvline
     looks = {"homoclinic": ("#d55e00", "-"), "heteroclinic": ("#0072b2", "--")}
     entries = {}
     # The dashed ones go last, so that they show where two tangencies all but coincide.
@@ -117,7 +125,7 @@ def tangencies(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         entries[f"{kind} tangency"] = line(
             value, color=colour, linestyle=dashes, linewidth=1, path_effects=HALO
         )
-    extend_legend(ax, entries, above=True)
+    guides().key(ax, entries)
     return ax
 
 
@@ -127,6 +135,8 @@ def lyapunov_vectors(
     *,
     show: str = "local_exponent",
     states: tuple[Any, Any] | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap | None = None,
 ) -> Axes:
     """The attractor, coloured by how fast errors grow on it or by how hyperbolic it is.
 
@@ -135,6 +145,8 @@ def lyapunov_vectors(
         ax: the axes to draw on; by default a new figure's.
         show: `"local_exponent"`, of the leading vector, or `"angle"`.
         states: the two to draw, by name or position; by default the first and the last.
+        limits: the (low, high) of the scale.
+        cmap: a matplotlib colour map.
 
     Examples:
         >>> import jaxpop as jp
@@ -155,8 +167,9 @@ def lyapunov_vectors(
         colours, norm = "coolwarm", CenteredNorm(0, np.quantile(sizes, 0.98) if sizes.any() else 1)
     if across == up:
         x, y, shade = x[:-1], y[1:], shade[:-1]
-        ax.set_ylabel(f"next {ax.get_xlabel()}")
     size = 2 if len(x) > 500 else 14
-    dots = ax.scatter(x, y, size, shade, cmap=colours, norm=norm, linewidths=0, rasterized=True)
-    ax.figure.colorbar(dots, ax=ax, label=label)
+    norm = Normalize(*ends) if (ends := checked_limits(limits)) else norm
+    shades = colour_map(cmap or colours)
+    dots = ax.scatter(x, y, size, shade, cmap=shades, norm=norm, linewidths=0, rasterized=True)
+    guides().bar(ax, dots, label)
     return ax

@@ -11,7 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from jaxpop.plot.canvas import axes_or_new, extend_legend, plain, require
+from jaxpop.plot.canvas import axes_or_new, make_logarithmic
+from jaxpop.plot.fields import require
+from jaxpop.plot.guides import guides
+from jaxpop.plot.lettering import (
+    letter,
+    plain,
+)
 from jaxpop.plot.palette import DASHES, DISTINCT
 from jaxpop.plot.paper import fitted
 
@@ -44,6 +50,8 @@ def demography(data: xr.Dataset) -> Figure:
     axes[0].set_yticks(places[::every], names[::every])
     axes[2].set_xticks(places[::every], names[::every], rotation=45, ha="right")
     axes[2].set(xlabel="from", ylabel="to")
+    for number, ax in enumerate(axes):
+        letter(ax, number)
     figure.suptitle(f"growth rate {float(data.growth_rate):.4f}", fontsize="large")
     return figure
 
@@ -61,7 +69,7 @@ def transients(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     require(data, "envelope", "jp.transients")
     _require_one(data.reactivity)
-    ax, sizes = axes_or_new(ax, (6.4, 3.6)), data.envelope.values
+    ax, sizes = axes_or_new(ax, (6.4, 4.4)), data.envelope.values
     band = ax.fill_between(data.time, sizes.min(1), sizes.max(1), color="#dde6ef", linewidth=0)
     entries: dict[str, Any] = {"all starts": band}
     few = len(sizes.T) <= len(DISTINCT)
@@ -73,8 +81,9 @@ def transients(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         (entries[plain(data.stage.values[i])[:28]],) = ax.plot(data.time, sizes[:, i], **look)
     ax.axhline(1, color="#888888", linewidth=0.6)
     ax.set(xlabel="time", ylabel="size, relative to asymptotic growth", xlim=(0, len(sizes) - 1))
-    ax.set_yscale("log" if sizes.min() > 1e-4 and sizes.max() > 100 * sizes.min() else "linear")
-    extend_legend(ax, entries)
+    if sizes.min() > 1e-4 and sizes.max() > 100 * sizes.min():
+        make_logarithmic(ax, "y", sizes.max() / sizes.min())
+    guides().key(ax, entries)
     return ax
 
 
@@ -93,7 +102,7 @@ def ltre(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     _require_one(data.effect)
     ax, names = axes_or_new(ax, (5.4, 4.2)), [plain(n)[:28] for n in data.to_stage.values]
     image = ax.imshow(data.contribution, cmap="RdBu_r", norm=CenteredNorm())
-    ax.figure.colorbar(image, ax=ax, label="contribution")
+    guides().bar(ax, image, "contribution")
     every = -(-len(names) // 25)
     ax.set_yticks(range(0, len(names), every), names[::every])
     ax.set_xticks(range(0, len(names), every), names[::every], rotation=45, ha="right")

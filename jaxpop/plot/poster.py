@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 
 import numpy as np
 import xarray as xr
 from PIL import Image
 
 from jaxpop.atlas.store.strips import strips
-from jaxpop.plot.canvas import require
-from jaxpop.plot.palette import DARKEST_PERIOD, cell_colours
-from jaxpop.regimes import Regime
+from jaxpop.plot.fields import kinds_in, require
+from jaxpop.plot.palette import CYCLE, Palette, census
 
 MOST_PIXELS = 2**31
 
@@ -40,15 +40,17 @@ def pixels(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"An image holds up to {MOST_PIXELS:,} cells; select a part with isel.")
     across, up = (np.argsort(data[dim].values, kind="stable") for dim in regime.dims)
     columns, picture = np.argsort(across), np.empty(regime.shape[::-1], np.uint8)
+
+    def codes_in(part: slice) -> np.ndarray:
+        return kinds_in(data.isel({regime.dims[0]: part}), "regime")
+
+    cells = sum((census(codes_in(part)) for part in strips(regime)), Counter[int]())
+    palette = Palette(cells)
+    coloured = np.array([CYCLE, *palette.regimes, *(CYCLE + period for period in palette.periods)])
+    numbers = np.zeros(max(*cells, CYCLE) + 1, np.uint8)  # the other periods are as the first
+    numbers[coloured] = range(len(coloured))
     for part in strips(regime):
-        strip = data.isel({regime.dims[0]: part})
-        codes = strip.regime.values.astype(np.uint8)
-        if "period" in strip:
-            cycles = len(Regime) + np.minimum(strip.period.values, DARKEST_PERIOD)
-            codes = np.where(codes == Regime.PERIODIC, cycles, codes)
-        picture[:, columns[part]] = codes[:, up[::-1]].T
-    periods = np.r_[np.zeros(len(Regime), int), np.arange(DARKEST_PERIOD + 1)]
-    regimes = np.r_[list(Regime), np.full(DARKEST_PERIOD + 1, Regime.PERIODIC)]
+        picture[:, columns[part]] = numbers[codes_in(part)[:, up[::-1]].T]
     image = Image.fromarray(picture)
-    image.putpalette(np.round(255 * cell_colours(regimes, periods)).astype(np.uint8).tobytes())
+    image.putpalette(np.round(255 * palette(coloured)).astype(np.uint8).tobytes())
     image.save(path, format="png")
