@@ -1,4 +1,5 @@
 import http.client
+import io
 import os
 import re
 import shlex
@@ -9,6 +10,7 @@ import time
 import numpy as np
 import pytest
 import xarray as xr
+from PIL import Image
 from selenium import webdriver
 from selenium.common import TimeoutException
 from selenium.webdriver import ActionChains
@@ -45,6 +47,7 @@ class Tab:
         ):
             options.add_argument(f"--{flag}")
         options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
+        options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
         self.driver = webdriver.Chrome(options, Service(shutil.which("chromedriver")))
 
     def value(self, name, expression):
@@ -60,21 +63,29 @@ class Tab:
             self.photograph("failure")
             pytest.fail(f"{name}: {expression}; the page says {self.value('status', 'm.text')!r}")
 
-    def pointer_at(self, x, y, actions=None):
+    def place_of(self, x, y):
         view = "Bokeh.index.find_one(m)"
         corner = f"{view}.canvas_view.el.getBoundingClientRect()"
         place = (
             f"[{corner}.x + {view}.frame.x_scale.compute({x}), {corner}.y + "
             f"{view}.frame.y_scale.compute({y})]"
         )
+        return [round(pixels) for pixels in self.value("map", place)]
+
+    def pointer_at(self, x, y, actions=None):
         actions = actions or ActionChains(self.driver)
-        actions.w3c_actions.pointer_action.move_to_location(*map(round, self.value("map", place)))
+        actions.w3c_actions.pointer_action.move_to_location(*self.place_of(x, y))
         return actions
 
     def press(self, name, index=0):
         self.value(
             name, f"Bokeh.index.find_one(m).shadow_el.querySelectorAll('button')[{index}].click()"
         )
+
+    def complaints(self):
+        """The console's errors and warnings since the last call. Bokeh only warns of bad data."""
+        log = self.driver.get_log("browser")
+        return [line["message"] for line in log if line["level"] in ("SEVERE", "WARNING")]
 
     def photograph(self, name):
         if folder := os.environ.get("JAXPOP_SCREENSHOTS"):
@@ -97,9 +108,11 @@ def browse(tmp_path):
         return tab
 
     yield open_page
+    complaints = tab.complaints()
     tab.driver.quit()
     for explorer in explorers:
         explorer.stop()
+    assert not complaints, "\n".join(complaints)
 
 
 @pytest.mark.slow
@@ -116,7 +129,7 @@ def test_click_zoom_and_save(browse, store, tmp_path):
 
     tab.pointer_at(35, 0.04, tab.pointer_at(20, 0.16).click_and_hold()).release().perform()
     cell_width = "m.data.dw[0] / m.data.image[0].shape[1]"
-    assert tab.wait("image", f"{cell_width} < 0.5 && {cell_width}") > 0.1  # coarse first
+    assert tab.wait("image", f"{cell_width} < 0.5 && {cell_width}") > 0.03  # coarse first
     assert tab.wait("image", f"{cell_width} < 0.03")
     assert "jaxpop atlas two_age r=" in tab.value("command", "m.value")
     tab.press("view", 1)
@@ -127,9 +140,14 @@ def test_click_zoom_and_save(browse, store, tmp_path):
 
 @pytest.mark.slow
 def test_curves_and_sliders(browse):
-    tab = browse(jp.models.two_age(), {"r": (2, 30), "v": (0.2, 0.6)}, transient=500, steps=500)
+    window = {"r": (2, 30), "v": (0.2, 0.6)}
+    tab = browse(jp.models.two_age(), window, grid=(160, 130), transient=500, steps=500)
+    assert tab.value("status", "m.text") == "160 × 130 cells"
     tab.press("overlay")
+    assert tab.wait("status", "m.text.includes('finding bifurcation curves')")
     assert tab.wait("curves", "m.data.xs.length") >= 3
+    assert "NS Neimark" in tab.wait("curve key", "m.text")
+    assert tab.wait("status", "m.text.endsWith('cells')")
     tab.photograph("curves")
     tab.value("slider b", "m.setv({value: 0.5, value_throttled: 0.5})")
     assert tab.wait("command", "m.value.includes('b=0.5')")
@@ -151,9 +169,46 @@ def test_a_store_of_an_unknown_model_is_viewed_and_its_names_stay_text(browse, t
     assert tab.driver.execute_script("return window.injected") is None
 
 
+def test_a_store_without_its_model_shows_every_exponent_and_what_is_lost(browse, tmp_path):
+    """Above a = 1 the first state's multiplier is 2 - a. The second decays below b = 1."""
+    model = jp.model(
+        lambda x, a=1.0, b=1.0: (
+            np.array([1.0, 0]) * a * x * (1 - x) + np.array([0, 1.0]) * b * x / (1 + x)
+        ),
+        x0=(0.3, 0.3),
+        state=["hare", MARKUP],
+        nonnegative=True,
+    )
+    over = {"a": np.linspace(2.5, 3.4, 10), "b": np.linspace(0.5, 1.7, 4)}
+    jp.sweep(model, over, store=tmp_path / "own.zarr", measures=["default", "persists"])
+    tab = browse(tmp_path / "own.zarr")
+    assert tab.value("hatches", "m.data.pattern") == ["/"]
+    assert set(tab.value("periods", "m.data.text")) == {"1", "2"}
+    assert f"{MARKUP} lost" in tab.value("key", "Bokeh.index.find_one(m).shadow_el.textContent")
+    tab.photograph("hatched")
+    screen = Image.open(io.BytesIO(tab.driver.get_screenshot_as_png())).convert("L")
+    for b, is_hatched in ((0.9, True), (1.25, False)):
+        left, top = tab.place_of(2.55, b)
+        assert (np.ptp(screen.crop((left, top, left + 20, top + 20))) > 0) == is_hatched
+    tab.pointer_at(2.9, 0.4, tab.pointer_at(2.55, 1.2).click_and_hold()).release().perform()
+    tab.wait("image", "m.data.image[0].shape[1] < 10")
+    tab.pointer_at(2.8, 0.55).click().perform()
+    exponents = tab.wait("spectrum", "m.data.exponent.length && [...m.data.exponent]")
+    np.testing.assert_allclose(exponents, np.log([0.8, 0.5]), atol=1e-6)
+    tab.driver.execute_script("console.error('the console is read')")
+    assert [line.endswith('is read"') for line in tab.complaints()] == [True]
+
+
+@pytest.mark.parametrize("grid", [2, 10**6, (5, 5, 5), "fine"])
+def test_a_bad_grid_is_refused(store, grid):
+    with pytest.raises(ValueError, match="grid"):
+        jp.explore(store, grid=grid)
+
+
 def test_the_copied_command_reproduces_the_view(store, command):
     subject = Subject.of_store(store, None)
-    *_, picture = subject.pictures({"r": (20, 30), "v": (-1, 0.2)}, (6, 5), {"b": 0.3})
+    subject.grid = (6, 5)
+    *_, picture = subject.pictures({"r": (20, 30), "v": (-1, 0.2)}, {"b": 0.3})
     command(shlex.join(shlex.split(subject.command(picture, {"b": 0.3}))[1:]))
     np.testing.assert_array_equal(xr.open_zarr("view.zarr").period, picture.period)
     assert picture.v[0] == 0  # the window is cut to the valid range

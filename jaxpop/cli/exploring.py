@@ -24,6 +24,9 @@ def explore(
     transient: typed.Transient = None,
     steps: typed.Steps = None,
     backend: typed.BackendName = None,
+    grid: Annotated[
+        str | None, typer.Option(help="The cells of a view, such as 200 or 320x260.")
+    ] = None,
     host: Annotated[
         str, typer.Option(help="Anyone who can reach it can use the page.")
     ] = "127.0.0.1",
@@ -33,7 +36,7 @@ def explore(
     """Explore a store or a model in the browser: zoom, click and slide."""
     optional_module("bokeh", "explore")
     from jaxpop.explorer.serving import Explorer
-    from jaxpop.explorer.subject import Subject
+    from jaxpop.explorer.subject import MOST_CELLS, Subject, grid_size
 
     settings = typed.given(x0=x0, transient=transient, steps=steps, backend=backend)
     is_store = (
@@ -59,6 +62,15 @@ def explore(
             f"{k}={text}" for k, text in texts.items() if k not in (*asked.over, *asked.params)
         ]
         subject.words = [named, *structure]
+        # An axis that was typed with its count keeps that.
+        subject.grid = grid_size(
+            [
+                min(max(len(asked.over[name]), 3), MOST_CELLS) if _has_count(texts, name) else side
+                for name, side in zip(subject.shown, subject.grid, strict=True)
+            ]
+        )
+    if grid is not None:
+        subject.grid = grid_size(typed.value(grid.lower().replace("x", ",")))
     explorer = Explorer(subject, host, port)
     print(f"Serving {explorer.url} until Ctrl-C.", flush=True)
     if subject.model is None:
@@ -69,3 +81,7 @@ def explore(
         while True:
             time.sleep(3600)
     explorer.stop()
+
+
+def _has_count(texts: dict[str, str], axis: str) -> bool:
+    return texts.get(axis, "").removesuffix(":log").count(":") == 2

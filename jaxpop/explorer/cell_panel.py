@@ -115,7 +115,9 @@ class CellPanel:
         portrait.scatter("x", "y", source=self.points, color="colour", size="size", line_color=None)
         spectrum.vbar("rank", 0.7, "exponent", source=self.spectrum, color=DISTINCT[0])
         spectrum.xaxis.ticker = FixedTicker(ticks=[1, 2, 3, 4, 5, 10, 15, 20, 30])
-        self.layout = column(self.summary, series, row(portrait, spectrum), self.others, width=450)
+        self.plots = series, portrait, spectrum
+        self.upper, self.lower = row(), row()
+        self.layout = column(self.summary, self.upper, self.lower, self.others, width=450)
 
     def show(self, found: Details) -> None:
         self.summary.text, self.others.text = found.summary, found.others
@@ -137,7 +139,12 @@ class CellPanel:
                 DISTINCT[(number - 1) % len(DISTINCT)] if number else "black"
             ] * len(x)
             points["size"] += [(4 if few else 1.5) * (2 if number else 1)] * len(x)
-        self.points.data = {key: np.array(values) for key, values in points.items()}
+        self.points.data = {
+            key: values if key == "colour" else np.array(values) for key, values in points.items()
+        }
+        series, portrait, spectrum = self.plots  # Bokeh complains of one that has no data
+        self.upper.children = [series] * bool(orbits)
+        self.lower.children = [portrait] * bool(orbits) + [spectrum] * bool(len(finite))
 
 
 def _small(width: int, height: int, across: str, up: str) -> Any:

@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
-import html
 from typing import Any
 
+import contourpy
 import numpy as np
 import xarray as xr
 from bokeh.models import ColumnDataSource, CustomJSHover, Div, HoverTool, Range1d
 from bokeh.plotting import figure
-from matplotlib.colors import to_hex
 
-from jaxpop.explorer.subject import MAPS, Subject
+from jaxpop.explorer import key
+from jaxpop.explorer.subject import MAPS, PIXELS, Subject
 from jaxpop.explorer.text import label
-from jaxpop.plot.bifurcations import KINDS
-from jaxpop.plot.maps import dimension_style, legend_colours, lyapunov_style
-from jaxpop.plot.palette import cell_colours
+from jaxpop.plot import curve_chart, regime_chart
+from jaxpop.plot.fields import kinds_in
+from jaxpop.plot.palette import Palette, census, ink_on
+from jaxpop.plot.regions import regions_of, sampled
+from jaxpop.plot.scales import dimension_scale, signed_scale
 from jaxpop.regimes import Regime
 
 TITLES = {"regime": "Regime", "lyapunov": "Lyapunov exponent", "kaplan_yorke": "Dimension"}
-PIXELS = (640, 520)
+_ROOM_FOR_A_LABEL = 7  # pixels from its centre to the edge of the region
+
+
+def _source(name: str, *columns: str) -> ColumnDataSource:
+    return ColumnDataSource({column: [] for column in columns}, name=name)
+
+
+def _fill(source: ColumnDataSource, rows: list[tuple[Any, ...]]) -> None:
+    source.data = {name: [row[i] for row in rows] for i, name in enumerate(source.data)}
 
 
 class MapPanel:
@@ -42,20 +52,29 @@ class MapPanel:
             **scales,
         )
         self.figure.grid.visible, self.figure.toolbar.logo = False, None
-        self.image = ColumnDataSource(
-            {key: [] for key in ("image", "x", "y", "dw", "dh", *MAPS)}, name="image"
-        )
-        self.curves = ColumnDataSource(
-            {key: [] for key in ("xs", "ys", "colour", "alpha")}, name="curves"
-        )
-        self.marker = ColumnDataSource({"x": [], "y": []})
+        self.image = _source("image", "image", "x", "y", "dw", "dh", *MAPS)
+        self.hatches = _source("hatches", "xs", "ys", "pattern")
+        self.periods = _source("periods", "x", "y", "text", "colour")
+        self.curves = _source("curves", "xs", "ys", "colour", "dash", "name")
+        self.special = _source("special", "x", "y", "name")
+        self.marker = _source("marker", "x", "y")
         cells = self.figure.image_rgba("image", "x", "y", "dw", "dh", source=self.image)
-        self.figure.multi_line(
-            "xs", "ys", line_color="white", line_width=3.5, line_alpha="alpha", source=self.curves
+        # Bokeh hatches only what has a fill.
+        hatching = dict(
+            hatch_pattern="pattern", hatch_scale=7, hatch_weight=0.6, fill_alpha=0.01, line_width=0
         )
-        self.figure.multi_line(
-            "xs", "ys", line_color="colour", line_width=1.6, line_alpha="alpha", source=self.curves
+        self.figure.multi_polygons("xs", "ys", source=self.hatches, hatch_color="#333", **hatching)
+        self.casing = self.figure.multi_line(
+            "xs", "ys", source=self.curves, color="white", alpha=0.7, line_width=2.6
         )
+        lines = self.figure.multi_line(
+            "xs", "ys", source=self.curves, line_color="colour", line_dash="dash", line_width=1.2
+        )
+        dots = self.figure.scatter(
+            "x", "y", source=self.special, size=6, fill_color="white", line_color="black"
+        )
+        lettering = dict(text_color="colour", text_font_size="11px", anchor="center")
+        self.figure.text("x", "y", "text", source=self.periods, **lettering)
         self.figure.scatter(
             "x",
             "y",
@@ -81,7 +100,13 @@ class MapPanel:
             **dict.fromkeys(("$x", "$y", "@lyapunov", "@kaplan_yorke"), "printf"),
         }
         self.figure.add_tools(HoverTool(renderers=[cells], tooltips=tips, formatters=formats))
-        self.legend = Div(width=135, styles={"margin-top": "32px", "line-height": "1.45"})
+        self.figure.add_tools(
+            HoverTool(renderers=[lines, dots], tooltips="@name", attachment="above", visible=False)
+        )
+        self.key, self.curve_key = (
+            Div(name=name, width=PIXELS[0] + 60, disable_math=True, styles={"line-height": "1.6"})
+            for name in ("key", "curve key")
+        )
 
     def window(self) -> dict[str, tuple[float, float]]:
         ranges = (self.figure.x_range, self.figure.y_range)
@@ -93,37 +118,65 @@ class MapPanel:
         picture = picture.isel(
             {name: box[0] for name, box in zip(self.subject.shown, boxes, strict=True)}
         )
-        picture = picture.transpose(*self.subject.shown[::-1])
-        blank = np.full(picture[view].shape, np.nan)
-        values = {name: picture[name].values if name in picture else blank for name in MAPS}
+        picture = picture.transpose(*self.subject.shown, ...)
+        blank = np.full(picture[view].shape[:2], np.nan)
+        largest = picture.isel(exponent=0, missing_dims="ignore")
+        values = {name: largest[name].values if name in picture else blank for name in MAPS}
+        kinds, corners = kinds_in(largest, view), np.array([box[1:] for box in boxes])
+        self.casing.visible = view != "regime"
         if view == "regime":
-            period = np.nan_to_num(values["period"]).astype(int)
-            colours, keys = (
-                cell_colours(values["regime"], period),
-                legend_colours(values["regime"], period),
-            )
+            colours = self._show_regimes(picture, kinds, corners)
         else:
-            shades, norm = (lyapunov_style if view == "lyapunov" else dimension_style)(values[view])
-            colours = shades(
-                norm(np.ma.masked_invalid(np.clip(values[view], norm.vmin, norm.vmax)))
-            )[..., :3]
-            keys = {f"{norm.inverse(at):.3g}": [shades(at)] for at in np.linspace(1, 0, 11)}
-        rgba = np.dstack([np.round(255 * colours), np.full(blank.shape, 255)]).astype(np.uint8)
-        (_, left, right), (_, bottom, top) = boxes
-        self.image.data = {
-            "image": [np.ascontiguousarray(rgba).view(np.uint32)[..., 0]],
-            **dict(x=[left], y=[bottom], dw=[right - left], dh=[top - bottom]),
-            **{name: [np.ascontiguousarray(array, np.float32)] for name, array in values.items()},
-        }
-        swatch = (
-            '<span style="display:inline-block;width:18px;height:11px;border:1px solid #999;'
-            'background:linear-gradient(to right,{},{})"></span> {}'
+            numbers = values[view]
+            scale = signed_scale(numbers, kinds) if view == "lyapunov" else dimension_scale(numbers)
+            colours = scale.cmap(scale.norm(np.ma.masked_invalid(np.clip(numbers, *scale.limits))))
+            self.key.text = key.bar(scale)
+            for source in (self.hatches, self.periods):
+                _fill(source, [])
+        rgba = np.dstack([np.round(255 * colours[..., :3]), np.full(blank.shape, 255)])
+        image = np.ascontiguousarray(rgba.swapaxes(0, 1), np.uint8).view(np.uint32)[..., 0]
+        planes = (np.ascontiguousarray(array.T, np.float32) for array in values.values())
+        _fill(self.image, [(image, *corners[:, 0], *np.ptp(corners, axis=1), *planes)])
+
+    def _show_regimes(
+        self, picture: xr.Dataset, codes: np.ndarray, corners: np.ndarray
+    ) -> np.ndarray:
+        """The hatching, the labels and the key. Gives the cells' colours."""
+        palette, lost = Palette(census(codes)), regime_chart.losses_in(picture)
+        losses = [loss for loss, _ in regime_chart.count_losses(lost).most_common()]
+        self.key.text = key.as_html(regime_chart.key_entries(palette, losses, picture))
+        numbers, areas = regime_chart.hatch_numbers(lost, losses), []
+        for number in np.unique(numbers[numbers > 0]):
+            outlines = contourpy.contour_generator(z=np.pad(numbers == number, 1).T.astype(float))
+            polygons = [
+                np.split(self._placed((points - 0.5) / codes.shape, corners), offsets[1:-1])
+                for points, offsets in zip(*outlines.filled(0.5, 1.5), strict=True)
+            ]
+            xs, ys = (
+                [[ring[:, i].tolist() for ring in rings] for rings in polygons] for i in (0, 1)
+            )
+            areas.append((xs, ys, regime_chart.HATCHES[number - 1][0]))
+        _fill(self.hatches, areas)
+        edges = [np.linspace(0, 1, count + 1) for count in codes.shape]
+        _fill(
+            self.periods,
+            [
+                (*self._placed(r.places, corners)[0], str(r.period), ink_on(palette.colour(r.code)))
+                for r in regions_of(sampled(codes, *edges), sampled(numbers, *edges))
+                if r.depths[0] * min(PIXELS) >= _ROOM_FOR_A_LABEL
+            ],
         )
-        rows = (
-            swatch.format(to_hex(ramp[0]), to_hex(ramp[-1]), html.escape(name))
-            for name, ramp in keys.items()
-        )
-        self.legend.text = "<br>".join(rows)
+        return palette(codes)
+
+    def _placed(self, shares: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        """The parameters at these shares of the image's width and height."""
+        columns = [
+            low * (high / low) ** at
+            if self.subject.is_logarithmic(name)
+            else low + (high - low) * at
+            for name, (low, high), at in zip(self.subject.shown, corners, shares.T, strict=True)
+        ]
+        return np.stack(columns, 1)
 
     def _evened(self, name: str, values: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The nearest cell to each of as many even places, and the outer edges."""
@@ -137,16 +190,19 @@ class MapPanel:
         return nearest, back(even[0] - half), back(even[-1] + half)
 
     def show_curves(self, found: xr.Dataset | None) -> None:
-        parts = (
-            [found.isel(vertex=found.curve.values == n) for n in np.unique(found.curve)]
-            if found
-            else []
-        )
-        self.curves.data = {
-            **{
-                key: [part[name].values for part in parts]
-                for key, name in zip(("xs", "ys"), self.subject.shown, strict=True)
-            },
-            "colour": [KINDS[part.kind.values[0]][0] for part in parts],
-            "alpha": [1 if part.bounds_stability.any() else 0.35 for part in parts],
-        }
+        lines, points, self.curve_key.text = [], [], ""
+        if found is not None:
+            found = curve_chart.in_the_picture(found, boundary=False)
+            stretches = list(curve_chart.stretches_of(found, self.subject.shown))
+            for one in stretches:
+                kind, dash = curve_chart.KINDS[one.kind], "solid" if one.is_stable else "dashed"
+                lines.append((*one.points.T, kind.ink, dash, f"{kind.title}, period {one.period}"))
+            kinds, periods = found.special_kind.values.tolist(), found.special_period.values
+            places = (found[f"special_{name}"].values for name in self.subject.shown)
+            points = [
+                (x, y, f"{curve_chart.SPECIAL[kind][1]}, period {period}")
+                for x, y, kind, period in zip(*places, kinds, periods, strict=True)
+            ]
+            self.curve_key.text = key.as_html(curve_chart.key_entries(stretches, kinds))
+        _fill(self.curves, lines)
+        _fill(self.special, points)

@@ -25,10 +25,12 @@ from matplotlib.figure import Figure
 from jaxpop import plot
 from jaxpop.bifurcation.curves import bifurcation_curves
 from jaxpop.explorer.cell_panel import CellPanel, details
-from jaxpop.explorer.map_panel import PIXELS, TITLES, MapPanel
+from jaxpop.explorer.map_panel import TITLES, MapPanel
 from jaxpop.explorer.requests import Latest
 from jaxpop.explorer.subject import Subject
 from jaxpop.explorer.text import label, text_box
+from jaxpop.plot.canvas import CHART
+from jaxpop.plot.panels import VIEWS
 
 _DOWNLOAD = """
 const link = document.createElement("a")
@@ -45,8 +47,10 @@ class Page:
         self.curves: xr.Dataset | None = None
         self.map, self.cell = MapPanel(subject), CellPanel(subject)
         self.status = text_box("status", color="#555555", min_height="18px")
+        self.said = self.said_of_curves = ""
         self.mapping, self.inspecting, self.tracing = self.workers = [
-            Latest(document.add_next_tick_callback, self._say) for _ in range(3)
+            Latest(document.add_next_tick_callback, report)
+            for report in (self._say, self._say, self._say_of_curves)
         ]
         self.views = [name for name in TITLES if subject.stored is None or name in subject.stored]
         self.view = RadioButtonGroup(
@@ -96,9 +100,11 @@ class Page:
                 save,
                 copy,
             ),
-            row(self.map.figure, self.map.legend),
-            *(row(*sliders[i : i + 4]) for i in range(0, len(sliders), 4)),
             self.status,
+            self.map.figure,
+            self.map.key,
+            self.map.curve_key,
+            *(row(*sliders[i : i + 4]) for i in range(0, len(sliders), 4)),
             self.command,
         )
         document.title = "jaxpop"
@@ -115,13 +121,18 @@ class Page:
         return {name: float(slider.value) for name, slider in self.sliders.items()}
 
     def _say(self, text: str) -> None:
-        self.status.text = text
+        self.said = text
+        self.status.text = "; ".join(filter(None, [text, self.said_of_curves]))
+
+    def _say_of_curves(self, text: str) -> None:
+        self.said_of_curves = text
+        self._say(self.said)
 
     def _refresh(self) -> None:
         window, chosen = self.map.window(), self.chosen
         self._say("Computing…")
         self.mapping.request(
-            lambda: self.subject.pictures(window, PIXELS, chosen), self._arrive, self._finish
+            lambda: self.subject.pictures(window, chosen), self._arrive, self._finish
         )
         self._trace()
 
@@ -134,7 +145,7 @@ class Page:
         )
 
     def _finish(self) -> None:
-        self._say(self.status.text.removesuffix("; sharpening…"))
+        self._say(self.said.removesuffix("; sharpening…"))
 
     def _draw(self, picture: xr.Dataset | None) -> None:
         self.picture = picture
@@ -147,7 +158,7 @@ class Page:
         subject, model = self.subject, self.subject.model
         if self.overlay.active and model is not None:
             window, fixed = subject.valid_window(self.map.window()), subject.fixed(self.chosen)
-            self.overlay.label = "Finding curves…"
+            self._say_of_curves("finding bifurcation curves…")
             self.tracing.request(
                 lambda: [
                     bifurcation_curves(model, window, params=fixed, x0=subject.settings.get("x0"))
@@ -156,7 +167,9 @@ class Page:
             )
 
     def _overlay(self, curves: xr.Dataset | None) -> None:
-        self.curves, self.overlay.label = curves, "Bifurcation curves"
+        self.curves = curves
+        is_empty = curves is not None and not curves.sizes["vertex"]
+        self._say_of_curves("no bifurcation curves were found here" * is_empty)
         self.map.show_curves(curves)
 
     def _inspect(self, event: Any) -> None:
@@ -176,13 +189,8 @@ class Page:
     def _save(self) -> None:
         if self.picture is None:
             return
-        ax = Figure(figsize=(6.4, 4.4), layout="constrained").subplots()
-        views: Any = {
-            "regime": plot.regimes,
-            "lyapunov": plot.lyapunov,
-            "kaplan_yorke": plot.dimension,
-        }
-        views[self.views[self.view.active or 0]](self.picture, ax)
+        ax = Figure(figsize=CHART, layout="constrained").subplots()
+        VIEWS[self.views[self.view.active or 0]][1](self.picture, ax)
         if self.curves is not None:
             plot.curves(self.curves, ax)
         content = io.BytesIO()

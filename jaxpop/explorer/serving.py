@@ -14,7 +14,7 @@ from typing import Any
 
 from jaxpop.checks import optional_module, whole_number
 from jaxpop.definition import Model
-from jaxpop.explorer.subject import Subject
+from jaxpop.explorer.subject import PIXELS, Subject, grid_size
 
 LOOPBACK = "127.0.0.1"
 
@@ -91,7 +91,7 @@ class Explorer:
 
     def _repr_html_(self) -> str:
         return (
-            f'<iframe src="{html.escape(self.url)}" width="100%" height="790" style="border:0" '
+            f'<iframe src="{html.escape(self.url)}" width="100%" height="880" style="border:0" '
             'allow="clipboard-write"></iframe>'
         )
 
@@ -102,6 +102,7 @@ def explore(
     *,
     model: Model | None = None,
     params: Mapping[str, Any] | None = None,
+    grid: int | tuple[int, int] = PIXELS,
     host: str = LOOPBACK,
     port: int = 0,
     **settings: Any,
@@ -113,6 +114,7 @@ def explore(
         over: for a model, (low, high) for each of two axes.
         model: for a store of your own model, the model; without it the store can only be viewed.
         params: values in place of the model's defaults.
+        grid: the cells of a view, along each axis or as (across, up). Fewer are quicker.
         host: the address to listen on. Anyone who can reach it can use the page.
         port: by default, a free one.
         **settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`,
@@ -129,9 +131,12 @@ def explore(
         >>> explorer.stop()
     """
     if isinstance(source, Model):
-        return Explorer(Subject.of_model(source, over, params, settings), host, port)
-    if over or params or settings:
+        subject = Subject.of_model(source, over, params, settings)
+    elif over or params or settings:
         raise ValueError(
             "A store has its own axes and settings; to change them, explore the model."
         )
-    return Explorer(Subject.of_store(source, model), host, port)
+    else:
+        subject = Subject.of_store(source, model)
+    subject.grid = grid_size(grid)
+    return Explorer(subject, host, port)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,11 +21,15 @@ from jaxpop.atlas.recorded import (
 )
 from jaxpop.atlas.store.format import open_store
 from jaxpop.atlas.sweeping import sweep
+from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.step_function import is_numeric
 from jaxpop.plot.canvas import is_logarithmic
+from jaxpop.plot.fields import fields
 
-COARSENESS = 8  # the first picture has this many times fewer cells along each side
+PIXELS = (640, 520)  # of the map, and so the default grid
+MOST_CELLS = 2000  # along a side; a browser is sent every one
+COARSENESS = (8, 2, 1)  # the pictures of a view have so many times fewer cells along each side
 MAPS = ("regime", "period", "lyapunov", "kaplan_yorke")
 
 Window = Mapping[str, tuple[float, float]]
@@ -40,6 +44,7 @@ class Subject:
     model: Model | None = None
     stored: xr.Dataset | None = None
     words: list[str] = field(default_factory=list)  # that name the model, or store, in a command
+    grid: tuple[int, int] = PIXELS  # cells across and up, at most
 
     @classmethod
     def of_model(cls, model: Model, over: Any, params: Any, settings: Mapping[str, Any]) -> Subject:
@@ -56,10 +61,12 @@ class Subject:
             raise ValueError(
                 f"{store} holds no regimes, exponents or dimensions of a sweep to explore."
             )
-        data = data[[name for name in (*MAPS, "reason") if name in data]]
-        data = data.isel({"exponent": 0, "direction": 0}, missing_dims="ignore", drop=True)
+        data = data[[name for name in (*MAPS, "reason", "persists") if name in data]]
+        data = data.isel(direction=0, missing_dims="ignore", drop=True)
         axes = _plane({name: data[name].values for name in json.loads(facts["axes"])})
         settings = sweep_settings(facts)
+        if "persists" in data:
+            settings["measures"] = ["default", "persists"]
         problem = None
         if model is not None:
             problem = recorded_problem(model, facts, list(axes), x0=settings["x0"])
@@ -117,9 +124,7 @@ class Subject:
         further = {name: values[len(values) // 2] for name, values in list(self.axes.items())[2:]}
         return {**self.params, **further, **chosen}
 
-    def pictures(
-        self, window: Window, pixels: tuple[int, int], chosen: Mapping[str, float]
-    ) -> Iterator[xr.Dataset]:
+    def pictures(self, window: Window, chosen: Mapping[str, float]) -> Iterator[xr.Dataset]:
         """Ever sharper atlases of the window: from the store while it will do, else computed."""
         untouched = all(
             np.isclose(chosen[k], v) for k, (_, v, _) in self.sliders().items() if k in chosen
@@ -128,25 +133,23 @@ class Subject:
             [window[name] for name in self.shown], list(self.whole.values()), rtol=1e-9
         )
         if self.stored is not None and (self.model is None or (untouched and everything)):
-            yield from self._read(window, pixels, chosen)
+            yield from self._read(window, chosen)
             return
         assert self.model is not None
         ends = list(self.valid_window(window).values())
         if not all(low < high for low, high in ends):
             raise ValueError("This window is outside the parameters' valid ranges; reset the view.")
-        for shrink in (COARSENESS, 1):
+        for shrink in COARSENESS:
             over = {
                 name: (np.geomspace if self.is_logarithmic(name) else np.linspace)(
                     *span, max(count // shrink, 3)
                 )
-                for name, span, count in zip(self.shown, ends, pixels, strict=True)
+                for name, span, count in zip(self.shown, ends, self.grid, strict=True)
             }
             atlas = sweep(self.model, over, params=self.fixed(chosen), **self.settings)
-            yield atlas[list(MAPS)].isel(exponent=0, drop=True)
+            yield atlas[[name for name in (*MAPS, "persists") if name in atlas]]
 
-    def _read(
-        self, window: Window, pixels: tuple[int, int], chosen: Mapping[str, float]
-    ) -> Iterator[xr.Dataset]:
+    def _read(self, window: Window, chosen: Mapping[str, float]) -> Iterator[xr.Dataset]:
         assert self.stored is not None
         further = {
             k: np.abs(self.axes[k] - v).argmin()
@@ -158,16 +161,14 @@ class Subject:
             order = np.argsort(self.axes[name])
             first, last = np.searchsorted(self.axes[name][order], window[name])
             inside[name] = order[max(min(first, len(order) - 1) - 1, 0) : max(last + 1, 2)]
-        cells = np.prod([len(indices) for indices in inside.values()], dtype=float)
-        # Reading touches every chunk that holds a sampled cell, so a huge store first gives few.
-        for counts in [(12, 12), pixels] if cells > 2e7 else [pixels]:
-            picks = {
-                name: indices[
-                    np.unique(np.linspace(0, len(indices) - 1, count).round().astype(int))
-                ]
-                for (name, indices), count in zip(inside.items(), counts, strict=True)
-            }
-            yield plane.isel(picks).load()
+        plane = plane.isel(inside)
+        # Reading every cell of a huge store takes a while, so it first gives a sample.
+        if np.prod([len(indices) for indices in inside.values()], dtype=float) > 2e7:
+            strides = {k: slice(None, None, -(-len(v) // 12)) for k, v in inside.items()}
+            yield plane.isel(strides).load()
+        names = [name for name in (*MAPS, *map(str, plane)) if name in plane and name != "period"]
+        inner = ("exponent", "state")
+        yield fields(plane.transpose(*self.shown, ...), [*names, "period"], inner, self.grid)
 
     def command(self, picture: xr.Dataset, chosen: Mapping[str, float]) -> str:
         """The command that makes this picture."""
@@ -194,6 +195,14 @@ class Subject:
         )
 
 
+def grid_size(grid: int | Sequence[int]) -> tuple[int, int]:
+    sides = list(grid) if isinstance(grid, Sequence | np.ndarray) else [grid, grid]
+    if len(sides) != 2:
+        raise ValueError(f"grid takes a number of cells, or one for each axis, not {grid!r}.")
+    across, up = (whole_number("grid", side, 3, MOST_CELLS) for side in sides)
+    return across, up
+
+
 def _plane(axes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The axes, those that vary first."""
     if sum(np.ptp(values) > 0 for values in axes.values()) < 2:
@@ -203,7 +212,7 @@ def _plane(axes: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _typed(value: Any) -> str:
     if not is_numeric(value):
-        return str(value)
+        return ",".join(value) if isinstance(value, list | tuple) else str(value)
     return (
         (";" if np.ndim(value) > 1 else ",").join(map(_typed, value))
         if np.ndim(value)
