@@ -17,7 +17,7 @@ $(VENV)/.tools: $(VENV)/.installed
 	touch $@
 
 atlas: $(VENV)/.installed
-	$(BIN)/jaxpop atlas two_age r=2:60:1000 v=0.01:0.6:1000 b=0.2 -o atlas.zarr
+	$(BIN)/jaxpop atlas two_age r=2:60:1000 v=0.01:0.6:1000 b=0.2 --curves --curve-period 7 -o atlas.zarr
 
 test: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist loadfile

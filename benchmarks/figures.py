@@ -1,6 +1,9 @@
 """Draws the pictures in docs/images, except the gallery. The explorer's needs chromium."""
 
 import re
+import shutil
+import subprocess
+import sys
 import tempfile
 import time
 from contextlib import chdir
@@ -10,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from PIL import Image
 
 import jaxpop as jp
-from benchmarks.timing import table
 from jaxpop.cli.arguments import request
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -28,23 +31,40 @@ def noisy_ricker(x, key, r=1.5, sigma=0.1):
     return x * jnp.exp(r * (1 - x) + sigma * jax.random.normal(key))
 
 
-def tutorial() -> None:
+def run_page(page: str) -> dict:
+    """Runs a page's examples, and keeps the pictures that it shows. Gives its variables."""
     names: dict = {}
+    text = (DOCS / f"{page}.md").read_text()
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for block in re.findall(
-            r"^```python.*?\n(.*?)^```", (DOCS / "tutorial.md").read_text(), re.S | re.M
-        ):
+        for block in re.findall(r"^```python.*?\n(.*?)^```", text, re.S | re.M):
             exec(block.replace("from moths import moths", ""), names)
+        for file in Path().glob("*.png"):
+            if f"(images/{file})" in text:
+                picture = Image.open(file).convert("RGB").reduce(3)  # from 600 dots an inch
+                picture.save(DOCS / "images" / file, optimize=True)
+    return names
+
+
+def tutorial() -> None:
+    names = run_page("tutorial")
     save(jp.plot.atlas(names["atlas"]), "tutorial-atlas")
     save(names["ax"], "tutorial-zoom", 200)
+
+
+def front_page() -> None:
+    """The picture that `make atlas` draws."""
+    line = re.search(r"/jaxpop (atlas .*)", (DOCS.parent / "Makefile").read_text())[1]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, "-m", "jaxpop", *line.split()], cwd=folder, check=True)
+        shutil.copy(f"{folder}/atlas.png", DOCS / "images")
+        explorer(f"{folder}/atlas.zarr")
 
 
 def harvest() -> None:
     model, over, _ = request("threshold_harvest", [])
     curves = jp.bifurcation_curves(model, {name: (v[0], v[-1]) for name, v in over.items()})
     ax = jp.plot.curves(curves, jp.plot.regimes(jp.sweep(model, over)))
-    ax.figure.set_size_inches(8.5, 5.5)
-    save(ax, "harvest")
+    save(ax, "harvest", 130)
 
 
 def explorer(store: str) -> None:
@@ -64,27 +84,20 @@ def explorer(store: str) -> None:
 
 
 def main() -> None:
-    model, over, _ = request("two_age", [])
-    with tempfile.TemporaryDirectory() as folder:
-        atlases = {"two_age": jp.sweep(model, over, store=f"{folder}/a.zarr").load()}
-        explorer(f"{folder}/a.zarr")
-    atlases["noisy Ricker"] = jp.sweep(noisy_ricker, NOISE)
-    save(jp.plot.atlas(atlases["two_age"]), "atlas")
-    save(jp.plot.atlas(atlases["noisy Ricker"][["regime", "lyapunov"]]), "noise")
-    table(
-        ["atlas", "`unresolved`"],
-        [
-            (n, f"{float((a.regime == jp.Regime.UNRESOLVED).mean()):.2%}")
-            for n, a in atlases.items()
-        ],
-    )
+    front_page()
+    run_page("figures")
+    save(jp.plot.atlas(jp.sweep(noisy_ricker, NOISE)[["regime", "lyapunov"]]), "noise")
+    model = jp.models.two_age()
     starts, params = dict.fromkeys(model.state, np.linspace(0.02, 14, 400)), {"r": 30}
     ax = jp.plot.basins(jp.basins(model, starts, params=params))
     save(jp.plot.manifolds(jp.manifolds(model, period=3, params=params, length=3), ax), "manifolds")
     host, over, _ = request("beddington", [])
     over = {name: values[:: len(values) // 200] for name, values in over.items()}
     save(jp.plot.atlas(jp.invasion(host, over, absent="P")), "invasion")
-    save(jp.plot.persistence(jp.sweep(host, over, measures=["persists"])), "persistence", 90)
+    atlas = jp.sweep(host, over, measures=["default", "persists"])
+    left, right = plt.subplots(1, 2, figsize=(9.5, 4.8), layout="constrained")[1]
+    jp.plot.regimes(atlas, left)
+    save(jp.plot.persistence(atlas, right), "persistence")
     save(
         jp.plot.transients(jp.transients([[0, 2, 14], [0.4, 0.1, 0], [0, 0.5, 0.3]], steps=30)),
         "transients",
