@@ -210,12 +210,14 @@ def _label(ax: Axes, stretches: list[Stretch], data: xr.Dataset, places: np.ndar
 
 def _wordings(owner: Axes | FigureBase) -> list[str]:
     """What was left unnamed when the maps were last drawn, from the fullest wording on."""
-    unnamed = [labels.unnamed for labels in owner.findobj(Labels)]  # type: ignore[attr-defined]
+    maps = [artist for artist in owner.findobj() if isinstance(artist, Labels)]
+    unnamed = [labels.unnamed for labels in maps]
+    texts = "".join(label.text.get_text() for labels in maps for label in labels.labels)
     points, lines = (
         sum((one.get(role, Counter()) for one in unnamed), Counter())
         for role in (Role.POINT, Role.CURVE)
     )
-    lead = "A superscript is the period."
+    lead = "A superscript is the period." * any(raised(digit) in texts for digit in range(10))
     if not points and not lines:
         return [lead]
 
@@ -231,4 +233,5 @@ def _wordings(owner: Axes | FigureBase) -> list[str]:
         counted(points, "point") + counted(lines, "curve"),
     ]
     ends = [f"Unnamed: {', '.join(names)}." for names in lists]
-    return [f"{lead} {ends[0]}", f"{lead} {ends[1]}", ends[1], f"{lead} {ends[2]}", ends[2]]
+    full = [f"{lead} {end}".lstrip() for end in ends]
+    return [*full[:2], ends[1], full[2], ends[2]]
