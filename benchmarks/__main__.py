@@ -19,7 +19,7 @@ NAMES = [
     "memory",
     "refinement",
 ]
-ON_REQUEST = ["coverage", "faults", "gpu", "figures", "gallery"]
+ON_REQUEST = ["coverage", "short_series", "faults", "gpu", "figures", "gallery"]
 
 if __name__ == "__main__":
     os.environ.setdefault("JAXPOP_CACHE", "0")  # so that compile times are real

@@ -35,6 +35,7 @@ from .matrices.vital_rates import growth_sensitivity as growth_sensitivity
 from .measures.interface import Measure as Measure
 from .readers.census_series import read_census as read_census
 from .readers.compadre import read_compadre as read_compadre
+from .readers.fate_files import read_fates as read_fates
 from .readers.life_tables import read_life_table as read_life_table
 from .readers.matrix_files import read_matrix as read_matrix
 from .regimes import Regime as Regime

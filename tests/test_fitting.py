@@ -35,9 +35,7 @@ def lpa_series(seed, length=80, sigma=0.1):
 
 def test_a_ricker_fit_is_the_closed_form_regression():
     series = noisy_ricker_series(0)
-    series[30] = np.nan
     x, y = series[:-1], np.log(series[1:] / series[:-1])
-    x, y = x[~np.isnan(y)], y[~np.isnan(y)]
     line = stats.linregress(x, y)
     found = jp.fit(ricker, series)  # from K = 1, two hundred times too small
     close(found.estimate, [line.intercept, -line.intercept / line.slope], 7)
@@ -114,9 +112,12 @@ def test_multiple_shooting_recovers_a_chaotic_model_from_its_total():
 @pytest.mark.slow
 def test_parameters_that_act_only_together_are_not_identifiable():
     model = jp.model(lambda x, a=1.0, b=1.0, K=100.0: ricker(x, r=a * b, K=K), x0=1.0)
-    found = jp.fit(model, noisy_ricker_series(0), {"a": (0, 9), "b": (0, 9), "K": None})
+    with pytest.warns(UserWarning, match="a and b cannot be told apart"):
+        found = jp.fit(model, noisy_ricker_series(0), {"a": (0, 9), "b": (0, 9), "K": None})
     assert found.identifiable.values.tolist() == [False, False, True]
-    assert found.interval[0].values.tolist() == [0, 9] and np.isnan(found.standard_error[0])
+    least = jp.fit(ricker, noisy_ricker_series(0)).interval[0, 0] / 9  # where b is at its limit
+    assert_allclose(found.interval[0], [least, 9], rtol=1e-3)
+    assert np.isnan(found.standard_error[0])
 
 
 @pytest.mark.slow

@@ -143,7 +143,7 @@ def test_an_open_age_class(saved):
         ("age,lx,mx\n0,1,0\n1,0.5,2\n2,0.6,3\n", "row 4, column 2"),
         ("age,lx,mx\n0,1,0\n1,0.5,\n2,0.4,3\n", "without fecundity"),
         ("age,lx,mx\n0,1,0\n1,0.5,1\n2,0.4,3\n5,0.1,1\n", "even spacing"),
-        ("age,px,mx\n1,0.5,0\n2,0.5,1\n", "add age 0"),
+        ("age,px,mx\n3,0.5,0\n4,0.5,1\n", "add age 0"),
         ("age,height\n0,1\n1,2\n", "needs columns"),
     ],
 )
@@ -179,7 +179,7 @@ def test_dates(saved, form):
         ("t,n\n1,5\n2,6\n2,7\n", "row 4, column 1.*repeats a time"),
         ("t,n\n1,5\n2,6\n3,6\n4.5,7\n", "whole number of census intervals"),
         ("t,n\n1,5\n2,many\n3,7\n", "row 3, column 2"),
-        ("1,5\n2,6\n", "no row of column names"),
+        ("9,5\n2,6\n", "no row of column names"),
     ],
 )
 def test_doubtful_censuses(saved, text, message):

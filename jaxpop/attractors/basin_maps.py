@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -21,7 +20,7 @@ from jaxpop.atlas.store.format import will_resume_format_1
 from jaxpop.atlas.store.writing import keep_derived
 from jaxpop.attractors.boundaries import basin_entropy, uncertainty_exponent
 from jaxpop.attractors.census import NO_ATTRACTOR, Census, evidence_variables
-from jaxpop.checks import whole_number
+from jaxpop.checks import warn, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import prepared
 from jaxpop.engine.period_map import autonomous
@@ -110,10 +109,9 @@ def basins(
     census = Census(recorder, problem.cells([problem.current]), seen, 2**15)
     found = census.attractors(most)
     if census.count > most:
-        warnings.warn(
+        warn(
             f"There are over {most} attractors, perhaps a continuum, so the starts that reach "
-            "the rarest have no label; raise max_attractors.",
-            stacklevel=2,
+            "the rarest have no label; raise max_attractors."
         )
     attractor = np.full(grid.size, NO_ATTRACTOR, np.int16)
     for number, one in enumerate(found):

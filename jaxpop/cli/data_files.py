@@ -21,7 +21,7 @@ Census = Annotated[
     str | None, typer.Option(help="pre or post (breeding): the file is a life table.")
 ]
 Species = Annotated[str | None, typer.Option(help="Which species of a COMPADRE file.")]
-Matrix = Annotated[int | None, typer.Option(help="Which of that species' matrices, from 0.")]
+Matrix = Annotated[int | None, typer.Option(help="Which of several matrices, from 0.")]
 Decimal = Annotated[
     str | None, typer.Option(help="The decimal mark, if the file does not show it.")
 ]
@@ -34,9 +34,20 @@ Table = Annotated[
     str | None, typer.Option(help="A table's title, an R object's name, or a range as B4:F8.")
 ]
 Step = Annotated[float | None, typer.Option(help="The time step, for a life table's uneven ages.")]
+Last = Annotated[str | None, typer.Option(help="A life table's last age: open or closed.")]
+Offspring = Annotated[
+    str | None, typer.Option(help="A life table's births: each (survivor's) or total.")
+]
+Stages = Annotated[str | None, typer.Option(help="For records of fates: the stages, in order.")]
+Recruitment = Annotated[
+    float | None, typer.Option(help="For records of fates: the recruits from each offspring.")
+]
+Dead = Annotated[str | None, typer.Option(help="For records of fates: the word for death.")]
+Rows = Annotated[str | None, typer.Option(help="The rows to read, as Diet=rich,Trial=1+2.")]
 
-WORDS = ("species", "decimal", "sheet", "table", "encoding", "columns")  # never numbers or axes
-READING = (*WORDS, "census", "matrix", "blank", "step")
+# These are never numbers or axes.
+WORDS = ("species", "decimal", "sheet", "table", "encoding", "columns", "stages", "dead", "rows")
+READING = (*WORDS, "census", "matrix", "blank", "step", "last", "offspring", "recruitment")
 
 
 def is_data(name: str) -> bool:
@@ -60,6 +71,12 @@ def load_matrix(
     blank: Any = None,
     columns: Any = None,
     step: Any = None,
+    last: Any = None,
+    offspring: Any = None,
+    stages: Any = None,
+    recruitment: Any = None,
+    dead: Any = None,
+    rows: Any = None,
     **text: Any,
 ) -> tuple[xr.DataArray, Any]:
     """The matrix, and its reproductive part where the file tells it."""
@@ -70,16 +87,38 @@ def load_matrix(
         return _from_database(name, species, matrix)
     if census is not None:
         leslie = jp.read_life_table(
-            name, census=census, step=step, columns=choices(columns), **text
+            name,
+            census=census,
+            step=step,
+            last=last,
+            offspring=offspring,
+            columns=choices(columns),
+            **text,
         )
-        return leslie, leslie * (np.arange(len(leslie)) == 0)[:, None]
+        return leslie, leslie.fecundity
     try:
-        return jp.read_matrix(name, blank=blank, **text), None
+        if "fate" in (choices(columns) or ()) or _holds_fates(name, **text):
+            stages = stages and [stage.strip() for stage in stages.split(",")]
+            options = dict(stages=stages, recruitment=recruitment, dead=dead, rows=choices(rows))
+            found = jp.read_fates(name, columns=choices(columns), **options, **text)
+            return found, found.fecundity
+        found = jp.read_matrix(name, blank=blank, **text)
+        if found.ndim == 3 and (matrix is not None or len(found) == 1):
+            found = found[whole_number("--matrix", matrix or 0, 0, len(found) - 1)]
+        return found, None
     except IsDatabase:
         example = printable(jp.read_compadre(name)[0].attrs["species"])
         raise ValueError(
             f"{Path(name).name} holds many species; choose one, as --species '{example}'."
         ) from None
+
+
+def _holds_fates(name: str, **text: Any) -> bool:
+    from jaxpop.readers.fate_files import holds_fates
+    from jaxpop.readers.regions import open_sheet
+
+    where = (text.get(key) for key in ("sheet", "table", "encoding"))
+    return not name.startswith("[") and holds_fates(open_sheet(name, *where)[0])
 
 
 def _from_database(name: str, species: str, matrix: Any) -> tuple[xr.DataArray, Any]:
@@ -103,6 +142,8 @@ def model_of(name: str, values: dict[str, Any]) -> Model:
     from jaxpop.models import from_matrix
 
     matrix, births = load_matrix(name, **{key: values.pop(key) for key in READING if key in values})
+    if matrix.ndim == 3:
+        raise ValueError(f"{Path(name).name} has {len(matrix)} matrices; choose one, as matrix=0.")
     structure = {
         key: values.pop(key) for key in ("density", "response", "weights") if key in values
     }

@@ -1,9 +1,9 @@
-"""`jaxpop demography` and `jaxpop fit`."""
+"""`jaxpop demography`."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
@@ -12,9 +12,14 @@ from jaxpop.cli import arguments as typed
 from jaxpop.cli import data_files as files
 from jaxpop.cli.output import check_picture, print_table, save
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 def demography(
-    file: Annotated[str, typer.Argument(help="A matrix, a life table or a COMPADRE file.")],
+    file: Annotated[
+        str, typer.Argument(help="A matrix, a life table, records of fates or a COMPADRE file.")
+    ],
     output: typed.Picture = Path("demography.png"),
     census: files.Census = None,
     species: files.Species = None,
@@ -25,6 +30,12 @@ def demography(
     sheet: files.SheetName = None,
     table: files.Table = None,
     step: files.Step = None,
+    last: files.Last = None,
+    offspring: files.Offspring = None,
+    stages: files.Stages = None,
+    recruitment: files.Recruitment = None,
+    dead: files.Dead = None,
+    rows: files.Rows = None,
     encoding: files.Encoding = None,
     transients: Annotated[
         bool, typer.Option("--transients", help="Give the transient bounds, and draw them too.")
@@ -42,21 +53,29 @@ def demography(
         blank,
         columns,
         step,
+        last=last,
+        offspring=offspring,
+        stages=stages,
+        recruitment=recruitment,
+        dead=dead,
+        rows=rows,
         table=table,
         decimal=decimal,
         sheet=sheet,
         encoding=encoding,
     )
+    if rates.ndim == 3:
+        rates = _print_stack(rates)
     found = jp.demography(rates, fecundity=births)
     scalars: tuple[str, ...] = ("growth_rate", "damping_ratio", "R0", "generation_time")
     scalars += ("cohort_generation_time", "parental_age", "age_at_maturity")
-    rows: list[Any] = [
-        (name.replace("_", " "), f"{float(found[name]):.6f}")
+    lines: list[Any] = [
+        (name.replace("_", " "), _number(found, name, rates.attrs.get("step", 1)))
         for name in scalars
         if not np.isnan(found[name])
     ]
     print_table(
-        [*rows, *((name, "yes" if found[name] else "no") for name in ("irreducible", "primitive"))]
+        [*lines, *((name, "yes" if found[name] else "no") for name in ("irreducible", "primitive"))]
     )
     vectors = [
         n
@@ -81,108 +100,28 @@ def demography(
         save(jp.plot.transients(bounds).figure, output.with_stem(f"{output.stem}-transients"))
 
 
-def fit(
-    model: typed.ModelName,
-    file: Annotated[
-        Path, typer.Argument(help="Counts: a time column, and one per stage or a total.")
-    ],
-    assignments: typed.Assignments = None,
-    free: Annotated[
-        str | None, typer.Option(help="What to estimate, as r,K; by default all.")
-    ] = None,
-    likelihood: Annotated[
-        str, typer.Option(help="lognormal, sqrt_normal, normal, poisson or negative_binomial.")
-    ] = "lognormal",
-    method: Annotated[
-        str | None, typer.Option(help="prediction (default), or particle for a model with noise.")
-    ] = None,
-    interval: Annotated[str | None, typer.Option(help="wald (default) or profile.")] = None,
-    particles: Annotated[int | None, typer.Option(help="In the filter (1000).")] = None,
-    observe: Annotated[
-        str | None, typer.Option(help="What each column counts, as adults or total.")
-    ] = None,
-    segment: Annotated[
-        int | None, typer.Option(help="Steps per segment of multiple shooting.")
-    ] = None,
-    output: typed.Picture = Path("fit.png"),
-    columns: files.Columns = None,
-    stages: Annotated[
-        str | None, typer.Option(help="The stages to read, as Larvae,Adults.")
-    ] = None,
-    rows: Annotated[
-        str | None, typer.Option(help="The rows to read, as Diet=rich,Trial=1+2.")
-    ] = None,
-    table: files.Table = None,
-    dayfirst: Annotated[
-        bool | None, typer.Option(help="Whether 01/02/2024 is in February.")
-    ] = None,
-    decimal: files.Decimal = None,
-    sheet: files.SheetName = None,
-    encoding: files.Encoding = None,
-    seed: typed.Seed = None,
-    backend: typed.BackendName = None,
-) -> None:
-    """Fit a model to counts, and give each regime's chance. Two axes add an atlas of the fit."""
+def _number(found: xr.Dataset, name: str, step: float) -> str:
+    text = f"{(value := float(found[name])):.6f}"
+    if "units" in found[name].attrs:
+        return f"{text} steps" + f" = {value * step:.6g} in the file's ages" * (step != 1)
+    if name == "growth_rate" and "growth_rate_interval" in found:
+        return "{} (95% bootstrap interval {:.4f} to {:.4f})".format(
+            text, *found.growth_rate_interval.values
+        )
+    return text + f" a step of {step:g}" * (name == "growth_rate" and step != 1)
+
+
+def _print_stack(stack: xr.DataArray) -> xr.DataArray:
+    """Each matrix's growth rate, and those of all together. Gives their mean."""
     import jaxpop as jp
 
-    check_picture(output)
-    asked = typed.request(model, assignments, default_axes=False)
-    counts = jp.read_census(
-        file,
-        columns=files.choices(columns),
-        stages=typed.names(stages) if stages else None,
-        rows=files.choices(rows),
-        table=table,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        sheet=sheet,
-        encoding=encoding,
-    )
-    names: Any = free and typed.names(free)
-    if len(asked.over) not in (0, 2) or (names and not set(asked.over) <= set(names)):
-        raise ValueError(
-            "For an atlas with the confidence region, give axes for two free parameters."
-        )
-    options = typed.given(observe=observe and typed.names(observe), segment=segment, seed=seed)
-    options |= typed.given(method=method, interval=interval, particles=particles)
-    found = jp.fit(
-        asked.model, counts, names, likelihood=likelihood, params=asked.params, **options
-    )
-    lines = [
-        (name, f"{value:.6g}", f"{low:.4g} to {high:.4g}" if known else "not identifiable")
-        for name, value, (low, high), known in zip(
-            *(found[v].values for v in ("parameter", "estimate", "interval", "identifiable")),
-            strict=True,
-        )
-    ]
-    print_table([("parameter", "estimate", "95% interval"), *lines])
-    state = "converged" if found.converged else "not converged"
+    names = [name for name, coordinate in stack.coords.items() if coordinate.dims == ("member",)]
+    rates = (f"{rate:.6f}" for rate in jp.demography(stack).growth_rate.values)
+    columns = [range(len(stack)), *(stack[name].values for name in names), rates]
+    print_table([("matrix", *names, "growth rate"), *zip(*columns, strict=True)])
     print(
-        f"\n{found.attrs['method'].capitalize()}; {state}; log likelihood "
-        f"{float(found.log_likelihood):.2f}, AIC {float(found.aic):.2f}\n"
+        f"\nGrowth rate with all in turn: {jp.periodic_growth_rate(stack).growth_rate.item():.6f}"
     )
-    if "log_likelihood_error" in found:
-        print(f"Monte Carlo error of the log likelihood: {float(found.log_likelihood_error):.2f}\n")
-    spread = jp.uncertainty(asked.model, found, **typed.given(backend=backend))
-    print_table(
-        (name, f"{p:7.1%}")
-        for name, p in zip(spread.outcome.values, spread.probability.values, strict=True)
-        if p
-    )
-    print("Top exponent: {:.4f} to {:.4f}".format(*spread.lyapunov_interval.values))
-    save(jp.plot.fit(found), output)
-    if asked.over:
-        values = asked.params | dict(
-            zip(found.parameter.values.tolist(), found.estimate.values, strict=True)
-        )
-        fixed = {name: value for name, value in values.items() if name not in asked.over}
-        atlas = jp.sweep(
-            asked.model,
-            asked.over,
-            params=fixed,
-            progress=True,
-            backend=spread.backend,
-            **typed.suggested_settings(asked.model),
-        )
-        picture = jp.plot.confidence_region(found, jp.plot.regimes(atlas)).figure
-        save(picture, output.with_stem(f"{output.stem}-atlas"))
+    print(f"With all at random: {jp.stochastic_growth_rate(stack).growth_rate.item():.4f}")
+    print("\nThe rest is for their mean; --matrix chooses one instead.")
+    return stack.mean("member")

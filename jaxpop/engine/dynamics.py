@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.checks import warn
 from jaxpop.compiler.marks import structural_zeros, written_out
 from jaxpop.definition import Model
 from jaxpop.engine import faults
@@ -106,10 +106,9 @@ class Dynamics:
                 first, *later = (self._evaluated(given, x0, t + shift) for shift in (0, *shifts))
                 scale = max(abs(v) for v in (0, *first, *x0) if np.isfinite(v))
                 if not all(np.allclose(x, first, 0, tolerance * scale, True) for x in later):
-                    warnings.warn(
+                    warn(
                         f"{self.what} does not repeat after {period} steps, so its cycles may be "
-                        "wrong; correct forcing_period, or leave it out.",
-                        stacklevel=2,
+                        "wrong; correct forcing_period, or leave it out."
                     )
                     return False
         return True

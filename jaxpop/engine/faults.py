@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import traceback
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpop.checks import warn
 from jaxpop.engine.identity import constants_of
 
 _LIBRARIES = [Path(__file__).parent.parent, *(Path(m.__file__ or "").parent for m in (jax, np))]
@@ -77,10 +77,9 @@ def warn_of_float32(what: str, program: Any, given: list[Any]) -> None:
     written = constants_of(program, is_written_by_user, least=0)
     constants = [*given, *written]
     if any(map(_was_float32, constants)):
-        warnings.warn(
+        warn(
             f"{what} uses a float32 constant, which has already lost digits that this float64 run "
-            "needs; make constants with NumPy, not jax.numpy.",
-            stacklevel=6,
+            "needs; make constants with NumPy, not jax.numpy."
         )
 
 

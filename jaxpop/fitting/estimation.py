@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,21 +9,23 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.atlas.schema import attributes
-from jaxpop.checks import unknown, whole_number
+from jaxpop.checks import unknown, warn, whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.targets import require_model
 from jaxpop.engine.devices import precision
 from jaxpop.engine.problem import Problem
+from jaxpop.fitting import caveats
 from jaxpop.fitting.bounds import Bounds
 from jaxpop.fitting.estimator import Estimator
-from jaxpop.fitting.intervals import cutoff, profile_intervals, wald
+from jaxpop.fitting.intervals import intervals
 from jaxpop.fitting.likelihoods import LIKELIHOODS
 from jaxpop.fitting.observations import Observations, observations
 from jaxpop.fitting.parameters import free_parameters
 from jaxpop.fitting.prediction import Prediction
+from jaxpop.fitting.search import POLISHED, SAME_OPTIMUM, Optimum
 from jaxpop.fitting.state_space import StateSpace
 
-_SAME_OPTIMUM = 0.01  # in log likelihood
+_MOST_KEPT = 64  # points of a ridge, from which `uncertainty` sets out
 
 
 def fit(
@@ -34,7 +35,7 @@ def fit(
     *,
     method: str = "prediction",
     likelihood: str = "lognormal",
-    interval: str = "wald",
+    interval: str = "auto",
     observe: Any = None,
     params: Mapping[str, Any] | None = None,
     segment: int | None = None,
@@ -46,18 +47,19 @@ def fit(
     level: float = 0.95,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Estimate parameters from counts taken one model step apart.
+    """Estimate parameters from counts taken one model step apart, which may have gaps.
 
     Args:
         model: the model to fit.
         data: a census file, the result of `read_census` or `simulate`, or an array (time, stage).
         free: the parameters or entries to estimate, by default all; or a range for each.
-        method: `"prediction"` is for a model without noise. It predicts each census from the one
+        method: `"prediction"` is for a model without noise. It predicts each census from those
             before, or if some states are not counted, short segments from hidden starts (multiple
             shooting). `"particle"` is for a model that takes `key`, whose counts have noise too.
         likelihood: how counts scatter: `"lognormal"`, `"sqrt_normal"`, `"normal"`, `"poisson"` or
             `"negative_binomial"`.
-        interval: `"wald"`, from the curvature, or `"profile"`, which is slower and more accurate.
+        interval: `"wald"`, from the curvature; `"profile"`, which is slower and more accurate; or
+            `"auto"`, which follows the profile where the curvature misses it.
         observe: what each series counts: a state's name, `"total"`, or weights over the states.
         params: the fixed values, and the centre of the search for the free ones.
         segment: steps per segment; giving it forces multiple shooting.
@@ -72,12 +74,15 @@ def fit(
         seed: fixes the starts and the particles.
 
     Returns:
-        Along `parameter`: `estimate`, `standard_error`, `interval`, `valid_range` and
-        `identifiable`; for each pair, the `correlation` and the outline of the `confidence_region`.
+        Along `parameter`: `estimate`, `standard_error`, `interval`, `valid_range`, the `bound`
+        that it has run to (or NaN), and whether it is `identifiable` and was `profiled`. For each
+        pair, the `correlation` and the curvature's `confidence_region`. `notes` says what the
+        counts could not tell.
 
         `log_likelihood`, `aic`, `converged`, and `agreeing_starts`: how many of the best four
         searches reached this optimum. For each series its `dispersion`, and for each count
-        `observed`, `predicted` and the standardised `residuals`.
+        `observed`, `predicted` and the standardised `residuals`. `unused_counts` is how many
+        played no part, and `last_state` is each replicate's at its last census with survivors.
 
         The filter adds `log_likelihood_error`, its Monte Carlo standard error; the number of
         `effective_particles` at each census; and `filtered`, the states' estimates.
@@ -92,7 +97,7 @@ def fit(
     for kind, name, known in (
         ("method", method, ("prediction", "particle")),
         ("likelihood", likelihood, tuple(LIKELIHOODS)),
-        ("interval", interval, ("wald", "profile")),
+        ("interval", interval, ("auto", "wald", "profile")),
     ):
         if name not in known:
             raise unknown(kind, name, known)
@@ -112,14 +117,21 @@ def fit(
             raise ValueError(
                 "No start gives these counts a finite likelihood; set params nearer the truth."
             )
-        best, report, is_bettered = optima[0], estimator.report(optima[0]), False
-        variables = wald(best, bounds, report, level)
-        if interval == "profile":
-            ends, is_bettered = profile_intervals(estimator, best, bounds, cutoff(report, level))
-            variables["interval"] = (("parameter", "end"), ends)
-    counts, converged = observed.counts, best.converged and not is_bettered
-    agreeing = sum(optimum.loss < best.loss + _SAME_OPTIMUM for optimum in optima)
-    variables |= {
+        counts = observed.counts
+        for _ in range(1 if estimator.is_noisy else 3):
+            best, report = optima[0], estimator.report(optima[0])
+            found = intervals(
+                estimator, optima, bounds, report, level, interval, float(counts.max())
+            )
+            if found.better is None or estimator.is_noisy:
+                break
+            optima = [estimator.profile(best, found.better.unknowns, []), *optima]
+    converged, names = best.converged and found.better is None, list(problem.varied)
+    agreeing = sum(optimum.loss < best.loss + SAME_OPTIMUM for optimum in optima[:POLISHED])
+    is_sampled = found.fitting and isinstance(estimator, Prediction) and estimator.segment is None
+    grave, slight = caveats.on_parameters(names, found)
+    grave += caveats.on_unused(report.unused, counts.time.values)
+    variables = found.variables | {
         "log_likelihood": report.log_likelihood,
         "aic": 2 * report.unknowns - 2 * report.log_likelihood,
         "converged": converged,
@@ -132,6 +144,9 @@ def fit(
         "observed": counts.drop_attrs(),
         "predicted": (counts.dims, report.predicted),
         "residuals": (counts.dims, report.residuals),
+        "unused_counts": int(report.unused.sum()),
+        "last_state": (("replicate", "state"), _last_states(report.states, counts.values)),
+        "notes": "; ".join(grave + slight),
         **(report.extras or {}),
     }
     settings = {"analysis": "fit", **problem.describe(), "likelihood": likelihood, "level": level}
@@ -144,14 +159,32 @@ def fit(
         "optimum": best.unknowns.tolist(),
         "loss": best.loss,
         "hessian": best.hessian.tolist() if estimator.is_noisy else None,
+        "freedom": report.freedom if np.isfinite(report.freedom) else None,
+        "ridge": _spaced(found.fitting) if is_sampled else None,
     }
+    if grave:
+        warn(f"Take care with this fit: {'; '.join(grave)}.")
     if not converged:
-        warnings.warn(
-            "The fit did not converge; try more starts, or params nearer the truth.", stacklevel=2
-        )
-    names = list(problem.varied)
-    labels = {"parameter": names, "against": names, "end": ["low", "high"]}
+        warn("The fit did not converge; try more starts, or params nearer the truth.")
+    labels = {
+        "parameter": names,
+        "against": names,
+        "end": ["low", "high"],
+        "state": list(model.state),
+    }
     return xr.Dataset(variables, labels, attributes(settings))
+
+
+def _spaced(points: list[Optimum]) -> list[list[float]]:
+    picks = np.unique(np.linspace(0, len(points) - 1, _MOST_KEPT).astype(int))
+    return [points[i].unknowns.tolist() for i in picks]
+
+
+def _last_states(states: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """NaN for a replicate that has none."""
+    is_alive = (np.nan_to_num(counts) != 0).any(2) & np.isfinite(states).all(2)
+    last = states[range(len(states)), -1 - is_alive[:, ::-1].argmax(1)]
+    return np.where(is_alive.any(1)[:, None], last, np.nan)
 
 
 def estimator_for(

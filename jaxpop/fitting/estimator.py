@@ -21,6 +21,8 @@ class Report(NamedTuple):
     dispersion: np.ndarray
     predicted: np.ndarray
     residuals: np.ndarray
+    states: np.ndarray  # (replicate, time, state), with NaN where they are not known
+    unused: np.ndarray  # of the counts
     observations: int = 0  # if their spread was estimated from the residuals, their number
     freedom: float = np.inf  # and then the degrees of freedom that are left
     extras: dict[str, Any] | None = None
@@ -31,11 +33,14 @@ class Estimator(Protocol):
 
     method: str
     is_noisy: bool
+    is_quick: bool  # enough to be profiled without being asked
 
     def optima(self, starts: int) -> list[Optimum]:
         """The best first."""
 
     def report(self, best: Optimum) -> Report: ...
+
+    def losses(self, points: np.ndarray) -> np.ndarray: ...
 
     def profile(self, best: Optimum, start: np.ndarray, held: Sequence[int]) -> Optimum:
         """The optimum near `start`, with the `held` unknowns left as they are."""

@@ -2,32 +2,99 @@
 
 from __future__ import annotations
 
-import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.sparse.csgraph import connected_components
 
 from jaxpop.fitting.bounds import Bounds
-from jaxpop.fitting.estimator import Estimator, Report, along_the_ridge
-from jaxpop.fitting.search import Optimum
+from jaxpop.fitting.estimator import Estimator, Report
+from jaxpop.fitting.profiles import SIDES, Profiles
+from jaxpop.fitting.search import SAME_OPTIMUM, Optimum
 
-_FURTHEST = 12.0  # on the scale without bounds; a profile still level here reaches the range's end
-_EXACT, _NOISY = 1e-7, 0.15  # relative miss of the cutoff's root at which the search ends
-_MOST_TRIES = 30
+# Eigenvalues of the information, scaled to a diagonal of ones:
+_FLAT = 1e-7  # rounding, so there is no curvature
+_RIDGE = 0.01  # two parameters would have a correlation of 0.99
+_TAKES_PART = 0.05  # a parameter's squared share in such a direction
 
 
-def wald(best: Optimum, bounds: Bounds, report: Report, level: float) -> dict[str, Any]:
-    """Wald intervals on the unbounded scale, so that they stay within the valid ranges."""
-    count, hessian, freedom = len(bounds.low), best.hessian, report.freedom
-    inflation = report.observations / freedom or 1
-    others = np.linalg.pinv(hessian[count:, count:], 1e-12, hermitian=True)
+class Intervals(NamedTuple):
+    variables: dict[str, Any]
+    ridges: list[list[int]]  # parameters that act only together
+    fitting: list[Optimum]  # points that fit; none if the curvature served throughout
+    better: Optimum | None  # an optimum that a profile came upon
+
+
+def intervals(
+    estimator: Estimator,
+    optima: list[Optimum],
+    bounds: Bounds,
+    report: Report,
+    level: float,
+    method: str,
+    largest_count: float,
+) -> Intervals:
+    """Whatever the method, what has no curvature to speak of is profiled."""
+    best, (variables, reaches) = optima[0], wald(optima[0], bounds, report, level)
+    fall, count = cutoff(report, level), len(reaches)
+    profiles = Profiles(estimator, optima, bounds, fall, np.log(max(largest_count, 1)))
+    wanted = np.flatnonzero(np.isnan(reaches)).tolist()
+    is_checked = estimator.is_quick and (method == "auto" or bool(wanted))
+    for i in np.flatnonzero(~np.isnan(reaches)).tolist():
+        if method == "profile" or is_checked and not profiles.is_quadratic(i, reaches[i]):
+            wanted.append(i)
+    if wanted or is_checked:
+        profiles.follow(wanted, reaches)
+    ends, valid = variables["interval"][1], variables["valid_range"][1]
+    level_at = np.zeros((count, 2), bool)
+    for (i, side), end in profiles.ends.items():
+        own = Bounds(*(np.broadcast_to(part, count)[i] for part in bounds))
+        which = SIDES.index(side)
+        ends[i, which] = valid[i, which] if np.isinf(end.place) else own.bounded(end.place)
+        level_at[i, which] = end.is_level
+    sides, is_lost = level_at @ np.array(SIDES), level_at.any(1) | (ends == valid).all(1)
+    ridges = _ridges(best, is_lost := is_lost | np.isnan(reaches))
+    is_lost |= np.isin(range(count), [i for group in ridges for i in group])
+    variables["identifiable"] = "parameter", ~is_lost
+    variables["bound"] = "parameter", np.select([sides < 0, sides > 0], valid.T, np.nan)
+    variables["profiled"] = "parameter", np.isin(range(count), [i for i, _ in profiles.ends])
+    for name in ("standard_error", "correlation", "confidence_region"):
+        variables[name][1][is_lost] = np.nan
+    for name in ("correlation", "confidence_region"):
+        variables[name][1][:, is_lost] = np.nan
+    is_bettered = profiles.lowest.loss < best.loss - (fall if estimator.is_noisy else SAME_OPTIMUM)
+    fitting = profiles.inside if profiles.ends else []
+    return Intervals(variables, ridges, fitting, profiles.lowest if is_bettered else None)
+
+
+def _directions(best: Optimum, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the information on the parameters: their scales, and then its eigenvalues and vectors."""
+    own, mixed = best.hessian[:count, :count], best.hessian[:count, count:]
     information = (
-        hessian[:count, :count] - hessian[:count, count:] @ others @ hessian[count:, :count]
+        own - mixed @ np.linalg.pinv(best.hessian[count:, count:], 1e-12, hermitian=True) @ mixed.T
     )
     scale = np.sqrt(np.abs(np.diag(information)) + 1e-12)
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    flat = values < 1e-7
+    return scale, *np.linalg.eigh(information / np.outer(scale, scale))
+
+
+def _ridges(best: Optimum, is_lost: np.ndarray) -> list[list[int]]:
+    """Each parameter that is not pinned down, with those that can make up for it."""
+    _, values, vectors = _directions(best, len(is_lost))
+    level = vectors[:, values < _RIDGE]
+    labels = connected_components(np.abs(level @ level.T) > _TAKES_PART)[1]
+    groups = (np.flatnonzero(labels == label).tolist() for label in np.unique(labels[is_lost]))
+    return [group for group in groups if len(group) > 1]
+
+
+def wald(
+    best: Optimum, bounds: Bounds, report: Report, level: float
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Wald intervals, and their half widths on the unbounded scale, which keeps them in range."""
+    count, freedom = len(bounds.low), report.freedom
+    inflation = report.observations / freedom or 1
+    scale, values, vectors = _directions(best, count)
+    flat = values < _FLAT
     covariance = (
         inflation
         * (vectors[:, ~flat] / values[~flat])
@@ -40,10 +107,8 @@ def wald(best: Optimum, bounds: Bounds, report: Report, level: float) -> dict[st
     covariance *= np.outer(identifiable, identifiable)
     spread = np.where(identifiable, spread, np.nan)
 
-    interval = bounds.bounded(
-        free + np.outer([-1, 1], stats.t.ppf((1 + level) / 2, freedom) * np.nan_to_num(spread))
-    ).T
-    interval[~identifiable] = np.column_stack([bounds.low, bounds.high])[~identifiable]
+    reaches = stats.t.ppf((1 + level) / 2, freedom) * spread
+    interval = bounds.bounded(free + np.outer(SIDES, np.nan_to_num(reaches))).T
     with np.errstate(invalid="ignore"):
         correlation = covariance / np.outer(spread, spread)
     # The outline of the joint region of each pair: this parameter's coordinate at each vertex.
@@ -59,11 +124,10 @@ def wald(best: Optimum, bounds: Bounds, report: Report, level: float) -> dict[st
         "estimate": ("parameter", bounds.bounded(free)),
         "standard_error": ("parameter", bounds.slope(free) * spread),
         "interval": (("parameter", "end"), interval),
-        "identifiable": ("parameter", identifiable),
         "correlation": (pair, correlation),
         "confidence_region": ((*pair, "vertex"), outline),
         "valid_range": (("parameter", "end"), np.column_stack([bounds.low, bounds.high])),
-    }
+    }, reaches
 
 
 def cutoff(report: Report, level: float) -> float:
@@ -72,52 +136,3 @@ def cutoff(report: Report, level: float) -> float:
     if report.observations:
         return report.observations / 2 * np.log1p(square / report.freedom)
     return square / 2
-
-
-def profile_intervals(
-    estimator: Estimator, best: Optimum, bounds: Bounds, fall: float
-) -> tuple[np.ndarray, bool]:
-    """Each parameter's (low, high); and whether a profile came upon a better optimum."""
-    count = len(bounds.low)
-    variances = np.diag(np.linalg.pinv(best.hessian, 1e-12, hermitian=True))[:count]
-    reach = np.clip(np.sqrt(2 * fall * np.abs(variances)), 1e-9, 1)
-    linear = ~np.isfinite(bounds.low) & ~np.isfinite(bounds.high)
-    distances, lowest = np.empty((2, count)), best.loss
-    for (end, sign), i in itertools.product(enumerate((-1, 1)), range(count)):
-        furthest = np.exp(_FURTHEST) if linear[i] else _FURTHEST
-        distances[end, i], seen = _distance(estimator, best, i, sign * reach[i], fall, furthest)
-        lowest = min(lowest, seen)
-    ends = bounds.bounded(best.unknowns[:count] + np.array([[-1], [1]]) * np.nan_to_num(distances))
-    ends = np.where(np.isnan(distances), [bounds.low, bounds.high], ends)
-    return ends.T, lowest < best.loss - (fall if estimator.is_noisy else 0.01)
-
-
-def _distance(
-    estimator: Estimator, best: Optimum, index: int, first: float, fall: float, furthest: float
-) -> tuple[float, float]:
-    """To where the profile has fallen so far, or NaN; and the lowest loss on the way.
-
-    The root of the fall is nearly linear in the distance, so it is interpolated.
-    """
-    inside, outside = (0.0, 0.0), None  # (distance, root of the share of the fall)
-    distance, near, lowest = abs(first), best, best.loss
-    for _ in range(_MOST_TRIES):
-        value = best.unknowns[[index]] + np.copysign(distance, first)
-        found = estimator.profile(best, along_the_ridge(near, [index], value), [index])
-        root, lowest = np.sqrt(max(found.loss - best.loss, 0) / fall), min(lowest, found.loss)
-        if abs(root - 1) < (_NOISY if estimator.is_noisy else _EXACT):
-            return distance / root, lowest
-        if root > 1:
-            outside = distance, min(root, 4)
-        elif distance >= furthest:
-            return np.nan, lowest
-        else:
-            inside, near = (distance, root), found._replace(hessian=best.hessian)
-        if outside is None:
-            distance = min(distance / max(root, 0.3), furthest)
-            continue
-        width, share = outside[0] - inside[0], (1 - inside[1]) / (outside[1] - inside[1])
-        distance = inside[0] + width * share
-        if width < (_NOISY if estimator.is_noisy else _EXACT) * distance:
-            break
-    return distance, lowest

@@ -25,13 +25,17 @@ class Likelihood(NamedTuple):
     """`density` (its log) and `residual` take counts, predictions and each series' dispersion.
 
     `behind(counts, normal, dispersion)` is a prediction from which the counts lie about as far as
-    the standard normal numbers say.
+    the standard normal numbers say. After `transform` the counts are about normal, with
+    `variance(predictions, dispersion)`.
     """
 
     density: Rule
     residual: Rule
     behind: Rule
     dispersion: Literal["spread", "size"] | None
+    transform: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    variance: Callable[[Array, Array], Array]
     positive: bool = True
 
     @property
@@ -47,19 +51,34 @@ class Likelihood(NamedTuple):
             return jnp.full(series, jnp.nan)
         return jnp.exp(logs) if self.profiled else 1 / (jnp.exp(-logs) + 1 / _LARGEST_SIZE)
 
-    def score(self, counts: Array, predicted: Array, used: Array, log_sizes: Array) -> Score:
-        """On (observation, series) arrays."""
+    def score(
+        self,
+        counts: Array,
+        predicted: Array,
+        used: Array,
+        log_sizes: Array,
+        inflation: Array | None = None,
+    ) -> Score:
+        """On (observation, series) arrays. `inflation` multiplies each count's variance."""
         if self.profiled:
-            one, number = jnp.ones(()), jnp.maximum(used.sum(0), 1)
+            unit = jnp.ones(()) if inflation is None else jnp.sqrt(inflation)
             errors, sizes = (
-                jnp.where(used, self.residual(counts, about, one) ** 2, 0).sum(0) / number
-                for about in (predicted, one)
+                jnp.where(used, self.residual(counts, about, unit) ** 2, 0).sum(0)
+                / jnp.maximum(used.sum(0), 1)
+                for about in (predicted, jnp.ones(()))
             )
             dispersion = jnp.sqrt(errors + 1e-18 * (1 + sizes))  # a series may be fitted exactly
+            own = dispersion * unit
         else:
-            dispersion = self.from_log(log_sizes, counts.shape[1])
-        densities = jnp.where(used, self.density(counts, predicted, dispersion), 0)
-        return Score(densities.sum(), self.residual(counts, predicted, dispersion), dispersion)
+            own = dispersion = self.from_log(log_sizes, counts.shape[1])
+        densities = self.density(counts, predicted, own)
+        residuals = self.residual(counts, predicted, own)
+        if inflation is not None and not self.profiled:  # the negative binomial of that variance
+            excess = (4 * self.variance(predicted, own) * inflation - 1) / predicted
+            wider = _negative_binomial(counts, predicted, 1 / (excess + 1 / _LARGEST_SIZE))
+            densities = jnp.where(inflation > 1, wider, densities)
+            residuals /= jnp.sqrt(inflation)
+        return Score(jnp.where(used, densities, 0).sum(), residuals, dispersion)
 
 
 def _normal_after(
@@ -80,7 +99,10 @@ def _normal_after(
     def behind(counts: Array, normal: Array, spread: Array) -> Array:
         return inverse(transform(counts) + spread * normal)
 
-    return Likelihood(density, residual, behind, "spread", positive)
+    def variance(predicted: Array, spread: Array) -> Array:
+        return jnp.broadcast_to(spread**2, predicted.shape)
+
+    return Likelihood(density, residual, behind, "spread", transform, inverse, variance, positive)
 
 
 def _negative_binomial(counts: Array, predicted: Array, size: Array) -> Array:
@@ -103,11 +125,17 @@ LIKELIHOODS = {
         lambda counts, mean, _: (counts - mean) / jnp.sqrt(mean),
         lambda counts, normal, _: _behind_counts(counts, normal, jnp.inf),
         None,
+        jnp.sqrt,
+        jnp.square,
+        lambda mean, _: jnp.full_like(mean, 1 / 4),
     ),
     "negative_binomial": Likelihood(
         _negative_binomial,
         lambda counts, mean, size: (counts - mean) / jnp.sqrt(mean + mean**2 / size),
         _behind_counts,
         "size",
+        jnp.sqrt,
+        jnp.square,
+        lambda mean, size: (1 + mean / size) / 4,
     ),
 }

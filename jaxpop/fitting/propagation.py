@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,27 +10,20 @@ import xarray as xr
 
 from jaxpop.atlas.pipeline import Pipeline
 from jaxpop.atlas.plan import STEPS, TRANSIENT, SweepPlan
-from jaxpop.atlas.recorded import is_another_model, recorded_problem
 from jaxpop.atlas.schema import REGIME_FLAGS, attributes
-from jaxpop.checks import whole_number
+from jaxpop.checks import warn, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import prepared
+from jaxpop.engine.devices import precision
 from jaxpop.engine.problem import Problem
-from jaxpop.fitting.bounds import Bounds
+from jaxpop.fitting import sampling
+from jaxpop.fitting.parameters import first_guess
+from jaxpop.fitting.prediction import Prediction
+from jaxpop.fitting.resumption import fitted_estimator, fitted_problem, setup_of
 from jaxpop.measures.selection import Selection
 from jaxpop.regimes import Regime
 
-
-def fitted_problem(model: Model, fitted: xr.Dataset, **settings: Any) -> Problem:
-    if not isinstance(fitted, xr.Dataset) or fitted.attrs.get("analysis") != "fit":
-        raise TypeError("fitted must be the result of jp.fit.")
-    problem = recorded_problem(model, fitted.attrs, fitted.parameter.values.tolist(), **settings)
-    if is_another_model(problem, fitted.attrs):
-        raise ValueError(
-            f"This is not the {fitted.attrs['model']} that was fitted; pass that model, with any "
-            "function that the fit had in params as its default."
-        )
-    return problem
+_FEWEST_EFFECTIVE = 100  # draws; with fewer, a chance may be wrong by over 10 points
 
 
 def uncertainty(
@@ -44,13 +37,13 @@ def uncertainty(
     seed: int = 0,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """What the fitted model does, over parameters drawn from the estimates' sampling distribution.
+    """What the fitted model does, over parameters drawn in proportion to how well they fit.
 
     Args:
         model: the one that was fitted.
         fitted: the result of `jp.fit` for this model.
         draws: how many sets of parameters to run.
-        x0: the start, in place of the model's.
+        x0: the start. By default it is the last census, of each replicate in turn.
         transient: steps to discard.
         steps: steps to measure.
         seed: fixes the draws, and a stochastic model's noise.
@@ -69,27 +62,22 @@ def uncertainty(
     """
     problem = fitted_problem(model, fitted, x0=x0, seed=seed)
     names, draws = list(problem.varied), whole_number("draws", draws, 1, 10**6)
-    if unknown := fitted.parameter.values[~fitted.identifiable].tolist():
-        warnings.warn(
-            f"{', '.join(unknown)} could not be identified and stay at their estimates, "
-            "so the uncertainty is understated.",
-            stacklevel=2,
+    values = _drawn(problem, fitted, draws)
+    cells = problem.cells(values, np.arange(draws, dtype=np.uint64)[:, None].view(np.uint32))
+    if x0 is None and "last_state" in fitted:
+        starts = fitted.last_state.dropna("replicate").values.astype(problem.dtype)
+        cells = (
+            cells._replace(x0=np.resize(model._held(starts), (draws, problem.size)))
+            if len(starts)
+            else cells
         )
-    bounds, estimate = Bounds(*fitted.valid_range.values.T, 1.0), fitted.estimate.values  # type: ignore[call-arg]
-    centre = bounds.free(estimate)
-    with np.errstate(all="ignore"):
-        spread = np.nan_to_num(fitted.standard_error.values / bounds.slope(centre))
-    normal = np.random.default_rng(problem.seed).multivariate_normal(
-        0 * centre, np.nan_to_num(fitted.correlation), draws
-    )
-    values = np.where(fitted.identifiable, bounds.bounded(centre + spread * normal), estimate)
     runs = Pipeline(
         SweepPlan(
             Selection(problem, None, problem.size if problem.size <= 5 else 2), transient, steps
         )
     )
     ran, _ = prepared(backend, lambda chosen: runs.prepare(chosen, draws), model.name)
-    found = runs(problem.cells(values, np.arange(draws, dtype=np.uint64)[:, None].view(np.uint32)))
+    found = runs(cells)
     top, level = found["lyapunov"][:, 0], fitted.attrs["level"]
     tails = [(1 - level) / 2, (1 + level) / 2]
     defined = top[~np.isnan(top)]
@@ -114,3 +102,31 @@ def uncertainty(
         labels,
         attributes({"analysis": "uncertainty", **problem.describe(), "level": level, **ran}),
     )
+
+
+def _drawn(problem: Problem, fitted: xr.Dataset, draws: int) -> np.ndarray:
+    setup, rng = setup_of(fitted), np.random.default_rng(problem.seed)
+    if not setup.get("ridge"):
+        if stuck := fitted.parameter.values[sampling.stuck(fitted)].tolist():
+            warn(
+                f"{', '.join(stuck)} could not be identified and stay at their estimates, "
+                "so the uncertainty is understated; give them ranges in free."
+            )
+        return sampling.from_the_curvature(fitted, setup.get("freedom") or np.inf, draws, rng)
+    estimator, bounds = fitted_estimator(problem, fitted)
+    assert isinstance(estimator, Prediction)
+    count, local = (
+        len(problem.varied),
+        functools.partial(estimator.information, fitted.dispersion.values),
+    )
+    centre = np.r_[first_guess(problem, bounds), setup["optimum"][count:]]
+    with precision("float64"):
+        points, worth = sampling.from_the_likelihood(
+            local, np.array(setup["ridge"]), centre, draws, rng
+        )
+    if worth < min(_FEWEST_EFFECTIVE, draws / 4):
+        warn(
+            f"The ridge is so narrow that the draws are worth only {worth:.0f} independent ones, "
+            "so the chances are rough; raise draws, or fix a parameter."
+        )
+    return bounds.bounded(points[:, :count])

@@ -16,6 +16,7 @@ from jaxpop.fitting.objectives import Inputs, Objective
 
 ADAM_STEPS = 400
 POLISHED = 4
+SAME_OPTIMUM = 0.01  # in log likelihood
 _WORST = 1e100  # stands for a loss that is not finite
 # In units of the curvature:
 _LEVEL = 1e-8  # a gradient this small is rounding
@@ -65,12 +66,16 @@ class Search:
         self.descend = jax.jit(jax.vmap(descend, (0, None)))
         self.curvature, self.loss = jax.jit(curvature), jax.jit(objective.loss)
         self.evaluate = jax.jit(objective.evaluate)
+        self.losses = jax.jit(jax.vmap(objective.loss, (0, None)))
+        self.information = jax.jit(jax.vmap(objective.information, (0, None, None)))
 
     def optima(self, starts: np.ndarray, inputs: Inputs) -> list[Optimum]:
-        """The best first; empty if no start has a finite likelihood."""
+        """The best first; empty if no start has a finite likelihood. Only the best are polished."""
         losses, points = map(np.asarray, self.descend(starts, inputs))
-        best = [i for i in np.argsort(losses)[:POLISHED] if np.isfinite(losses[i])]
-        return sorted((self.polish(points[i], inputs) for i in best), key=lambda one: one.loss)
+        order = [i for i in np.argsort(losses) if np.isfinite(losses[i])]
+        best = [self.polish(points[i], inputs) for i in order[:POLISHED]]
+        rest = [Optimum(points[i], losses[i], best[0].hessian, False) for i in order[POLISHED:]]
+        return sorted(best, key=lambda one: one.loss) + rest
 
     def polish(self, start: np.ndarray, inputs: Inputs, held: Sequence[int] = ()) -> Optimum:
         """The nearest optimum, with the `held` unknowns left as they are."""

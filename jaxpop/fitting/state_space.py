@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from scipy.special import logsumexp
 
 from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.execute.threads import default_threads, in_threads
-from jaxpop.checks import finite_array, whole_number
+from jaxpop.checks import finite_array, warn, whole_number
 from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.devices import precision
 from jaxpop.engine.problem import Problem
@@ -40,7 +39,7 @@ _ERRATIC = 2.5  # standard deviation of one run's log likelihood, beyond which i
 class StateSpace:
     """Its unknowns end with the log of each series' dispersion, unless that is given."""
 
-    is_noisy = True
+    is_noisy, is_quick = True, False
 
     def __init__(
         self,
@@ -169,12 +168,11 @@ class StateSpace:
         fewest = mean.effective_particles.min()
         if fewest < _COLLAPSED or not spread < _ERRATIC:
             replicate, time = np.argwhere(mean.effective_particles == fewest)[0]
-            warnings.warn(
+            warn(
                 f"The particle filter collapses: census {time} of replicate {replicate} (from 0) "
                 f"leaves {fewest:.1f} effective particles, and runs differ by {spread:.3g} in log "
                 "likelihood. Use more particles, or a likelihood with more noise; the model may "
-                "also be unable to give that count.",
-                stacklevel=3,
+                "also be unable to give that count."
             )
         dispersion = self.dispersion
         if dispersion is None:
@@ -184,10 +182,10 @@ class StateSpace:
             "log_likelihood_error": error,
             "effective_particles": (("replicate", "time"), mean.effective_particles),
             "filtered": (("replicate", "time", "state"), mean.states),
-            "state": list(self.problem.model.state),
         }
         total, count = logsumexp(totals) - np.log(BATCH), len(best.unknowns)
-        return Report(total, count, dispersion, mean.predicted, mean.residuals, extras=extras)
+        found = mean.predicted, mean.residuals, mean.states, np.zeros_like(self.inputs.seen)
+        return Report(total, count, dispersion, *found, extras=extras)
 
 
 def _compiled(model: ParticleFilter, whole: bool) -> Any:

@@ -16,10 +16,8 @@ from jaxpop.checks import unknown
 from jaxpop.definition import Model
 from jaxpop.engine.devices import precision
 from jaxpop.fitting.bounds import Bounds
-from jaxpop.fitting.estimation import estimator_for
 from jaxpop.fitting.estimator import Estimator, along_the_ridge
-from jaxpop.fitting.observations import Observations
-from jaxpop.fitting.propagation import fitted_problem
+from jaxpop.fitting.resumption import fitted_estimator, fitted_problem, setup_of
 from jaxpop.fitting.search import Optimum
 from jaxpop.fitting.state_space import StateSpace
 
@@ -53,12 +51,13 @@ def likelihood_surface(model: Model, fitted: xr.Dataset, over: Mapping[str, Any]
     problem = fitted_problem(
         model, fitted, x0=json.loads(facts.get("x0", "null")), seed=facts.get("seed", 0)
     )
-    if "setup" not in facts:
-        raise ValueError("This fit was made by an earlier jaxpop; run jp.fit again.")
-    setup, grid = json.loads(facts["setup"]), Grid(over)
+    (estimator, bounds), setup, grid = (
+        fitted_estimator(problem, fitted),
+        setup_of(fitted),
+        Grid(over),
+    )
     if not grid.names or grid.size > MOST_CELLS:
         raise ValueError(f"over must give at least one axis, and at most {MOST_CELLS:,} cells.")
-    bounds = Bounds(*fitted.valid_range.values.T, np.array(setup["unit"]))  # type: ignore[call-arg]
     for name, axis in grid.axes.items():
         if name not in problem.varied:
             raise unknown("fitted parameter", name, problem.varied)
@@ -71,8 +70,6 @@ def likelihood_surface(model: Model, fitted: xr.Dataset, over: Mapping[str, Any]
     places = own.free(
         np.clip(values, np.nextafter(own.low, np.inf) + 1e-100, np.nextafter(own.high, -np.inf))
     )
-    observed = Observations(fitted.observed, np.array(setup["weights"]), setup["first_step"])
-    estimator = estimator_for(problem, bounds, observed, facts["likelihood"], setup["options"])
     best = Optimum(np.array(setup["optimum"]), setup["loss"], np.array(setup["hessian"]), True)
     with precision("float64"):
         if isinstance(estimator, StateSpace):

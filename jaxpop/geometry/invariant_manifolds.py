@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import xarray as xr
 from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.schema import attributes
 from jaxpop.bifurcation.fixed_points import equilibria
-from jaxpop.checks import positive_number, whole_number
+from jaxpop.checks import positive_number, warn, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.period_map import autonomous
 from jaxpop.engine.problem import Problem
@@ -72,10 +71,9 @@ def manifolds(
     saddles = saddles_among(f, solutions, period)
     saddles = [saddle for saddle in saddles if 1 in (saddle.expanding, saddle.contracting)]
     if not saddles:
-        warnings.warn(
+        warn(
             f"{model.name} has no saddle of period {period} with a one-dimensional manifold here; "
-            "jp.equilibria lists its cycles and their multipliers.",
-            stacklevel=2,
+            "jp.equilibria lists its cycles and their multipliers."
         )
     cycles = [f.orbits(saddle.point[None])[0, :period] for saddle in saddles]
     curves = [

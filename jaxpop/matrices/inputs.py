@@ -49,6 +49,17 @@ def matrix_stack(what: str, matrices: Any) -> np.ndarray:
     return array if array.ndim > 2 else square_matrix(what, array)
 
 
+def own_fecundity(matrix: Any) -> np.ndarray | None:
+    """The reproductive part that a reader gave a matrix, unless that has been changed since."""
+    if not {"survival", "fecundity"} <= set(getattr(matrix, "coords", ())):
+        return None
+    if any(set(matrix[part].dims) != set(matrix.dims) for part in ("survival", "fecundity")):
+        return None
+    matrix = in_order(matrix)
+    births = matrix.fecundity.values
+    return births if np.array_equal(matrix.survival.values + births, matrix.values) else None
+
+
 def stage_names(matrix: Any, size: int) -> list[str]:
     if isinstance(matrix, Model):
         return list(matrix.state)

@@ -12,7 +12,7 @@ from jaxpop.checks import whole_number
 from jaxpop.definition import Model
 from jaxpop.definition.targets import resolved
 from jaxpop.matrices import perron
-from jaxpop.matrices.inputs import MATRIX_DIMS, matrix_stack
+from jaxpop.matrices.inputs import MATRIX_DIMS, matrix_stack, own_fecundity
 from jaxpop.matrices.life_history import add_life_history
 from jaxpop.matrices.stacks import Row, fault_of, for_each, stack_of
 
@@ -25,7 +25,7 @@ _VARIABLES = {
     "elasticity": (MATRIX_DIMS, "proportional sensitivity, summing to 1"),
     "damping_ratio": ((), "growth rate over the modulus of the next eigenvalue"),
     "R0": ((), "net reproductive rate"),
-    "generation_time": ((), "ln R0 / ln growth rate, in steps"),
+    "generation_time": ((), "ln R0 / ln growth rate"),
     "cohort_generation_time": ((), "mean age at which a cohort has its offspring"),
     "parental_age": ((), "mean age of the parents of newborns, in the stable population"),
     "age_at_maturity": ((), "mean age on first reaching a stage that reproduces"),
@@ -37,6 +37,13 @@ _VARIABLES = {
     "primitive": ((), "irreducible and not cyclic"),
     "notes": ((), "why a value is NaN, and what else to know"),
 }
+TIMES: tuple[str, ...] = (
+    "generation_time",
+    "cohort_generation_time",
+    "parental_age",
+    "age_at_maturity",
+)
+TIMES += ("life_expectancy", "age")
 
 
 def demography(
@@ -54,7 +61,8 @@ def demography(
 
     Args:
         matrix: a matrix (columns are "from"), a stack of them, or a model, linearised at zero.
-        fecundity: F in A = U + F. R0 and all that concerns age need it, or `survival`.
+        fecundity: F in A = U + F. R0 and all that concerns age need it, or `survival`, unless
+            the matrix is from `read_life_table` or `read_fates`.
         survival: U in A = U + F.
         params: a model's parameters.
         ages: how many ages the schedules cover. A newborn has age 1 at its first census.
@@ -68,6 +76,9 @@ def demography(
         age, `maturity_probability` and `age_at_maturity`. There are three generation times.
         `generation_time` is the time to grow by R0, `cohort_generation_time` the mean age at which
         a cohort has its offspring, and `parental_age` that of parents in the stable population.
+        All times are in steps of the matrix, and their `units` say so.
+
+        A matrix from `read_fates` adds the bootstrap's `growth_rate_interval`.
 
     Examples:
         >>> import jaxpop as jp
@@ -80,14 +91,32 @@ def demography(
     is_unsplit = fecundity is None and survival is None
     if is_unsplit and isinstance(matrix, Model) and "fecundity_matrix" in matrix.closed_forms:
         fecundity = matrix.closed_forms["fecundity_matrix"](**resolved(matrix, params)[0])
-    births = _births(stack, fecundity, survival)
-    return for_each(
+    own = own_fecundity(matrix)
+    births = own if is_unsplit and own is not None else _births(stack, fecundity, survival)
+    found = for_each(
         matrix,
         stack.shape,
         _VARIABLES,
         lambda i: _summary(stack[i], None if births is None else births[i], fault, ages),
         {"age": np.arange(1, ages + 1)},
     )
+    facts = getattr(matrix, "attrs", {})
+    if own is not None and "growth_rate_interval" in facts:
+        interval = facts["growth_rate_interval"]
+        found["growth_rate_interval"] = "end", interval, {"level": facts["level"]}
+        found.coords["end"] = ["low", "high"]
+    return _with_units(found, facts.get("step", 1))
+
+
+def _with_units(found: xr.Dataset, step: float) -> xr.Dataset:
+    unit = "steps" if step == 1 else f"steps of {step:g} in the life table's ages"
+    for name in TIMES:
+        found[name].attrs["units"] = unit
+    if step != 1:
+        note = f"times are in {unit}, and the growth rate is for one such step"
+        notes = [f"{note}; {more}" if more else note for more in found.notes.values.flat]
+        found["notes"] = found.notes.copy(data=np.reshape(notes, found.notes.shape))
+    return found
 
 
 def _births(stack: np.ndarray, fecundity: Any, survival: Any) -> np.ndarray | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop import blocks
-from jaxpop.checks import finite_array, whole_number
+from jaxpop.checks import finite_array, warn, whole_number
 from jaxpop.definition import Model, model
 
 Rate = Callable[..., Any]
@@ -125,12 +124,9 @@ def _warn_of_eviction(mesh: np.ndarray, lost: np.ndarray, arrivals: np.ndarray) 
     losses["recruits"] = 1 - arrivals.sum()
     for who, share in losses.items():
         if share > EVICTION_LIMIT:
-            warnings.warn(
+            warn(
                 f"{share:.1%} of {who} are evicted from the mesh, which acts as extra mortality; "
-                "widen the limits, or use more cells.",
-                stacklevel=3,
+                "widen the limits, or use more cells."
             )
         elif share < -EVICTION_LIMIT:
-            warnings.warn(
-                f"The mesh multiplies {who} by {1 - share:.3g}; use more cells.", stacklevel=3
-            )
+            warn(f"The mesh multiplies {who} by {1 - share:.3g}; use more cells.")

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
+from jaxpop.checks import whole_number
 from jaxpop.plot.canvas import HALO, axes_or_new, paint
 from jaxpop.plot.fields import field, require
 from jaxpop.plot.guides import guides
@@ -27,11 +28,12 @@ from jaxpop.plot.palette import DISTINCT, checked_limits, colour_map
 from jaxpop.plot.paper import fitted
 
 
-def fit(data: xr.Dataset) -> Figure:
-    """Each series with its predictions (first replicate), and all its residuals.
+def fit(data: xr.Dataset, *, replicate: int = 0) -> Figure:
+    """Each series of one replicate with its predictions, and the residuals of all replicates.
 
     Args:
         data: from `jp.fit`.
+        replicate: which one, counted from 0. The others' counts are drawn in grey.
 
     Examples:
         >>> import jaxpop as jp
@@ -39,6 +41,8 @@ def fit(data: xr.Dataset) -> Figure:
         >>> figure = jp.plot.fit(jp.fit(model, counts))
     """
     require(data, "residuals", "jp.fit")
+    count = data.sizes["replicate"]
+    replicate = whole_number("replicate", replicate, 0, count - 1)
     rows = min(data.sizes["stage"], 8)
     figure, axes = plt.subplots(
         rows,
@@ -50,12 +54,14 @@ def fit(data: xr.Dataset) -> Figure:
     )
     for i, (left, right) in enumerate(axes):
         series = data.isel(stage=i)
-        left.plot(
-            series.time, series.observed[0], ".", color="#222222", markersize=4, label="observed"
-        )
-        left.plot(
-            series.time, series.predicted[0], color=DISTINCT[1], linewidth=0.9, label="predicted"
-        )
+        others = np.delete(series.observed.values, replicate, 0)
+        if others.size:
+            times = np.resize(series.time.values, others.size)
+            left.plot(times, others.ravel(), ".", color="#cccccc", ms=2.5, label="other replicates")
+        own = series.isel(replicate=replicate)
+        left.plot(own.time, own.observed, ".", color="#222222", ms=4, label="observed", zorder=3)
+        own = own.dropna("time", subset=["predicted"])
+        left.plot(own.time, own.predicted, "+-", color=DISTINCT[1], lw=0.7, ms=4, label="predicted")
         left.set_ylabel(plain(series.stage.item()) if "stage" in series.coords else f"series {i}")
         right.plot(
             series.predicted.values.ravel(),
@@ -69,9 +75,13 @@ def fit(data: xr.Dataset) -> Figure:
     left.set_xlabel("time")
     right.set_xlabel("predicted")
     axes[0, 0].legend(
-        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+        frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1)
     )
-    figure.suptitle(plain(f"{data.attrs['model']}, {data.attrs['method']}"), fontsize="large")
+    title = f"{data.attrs['model']}, {data.attrs['method']}"
+    if count > 1:
+        name = f" ({data.replicate.values[replicate]})" if "replicate" in data.coords else ""
+        title += f": replicate {replicate + 1} of {count}{name}, and the residuals of all"
+    figure.suptitle(plain(title), fontsize="medium")
     return figure
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import datetime
 import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from jaxpop.checks import unknown
+import numpy as np
+
+from jaxpop.checks import unknown, warn
 from jaxpop.readers.numbers import is_missing, is_number
 from jaxpop.readers.regions import Misshapen
 from jaxpop.readers.sheets import Cell, Sheet, folded
@@ -27,7 +28,19 @@ class Column(NamedTuple):
         return " ".join(re.findall(r"[^\W_]+", text))
 
 
-def read_columns(table: Sheet) -> list[Column]:
+def read_columns(
+    table: Sheet, is_header: Callable[[list[Cell]], bool] | None = None
+) -> list[Column]:
+    """A table that may have rows without numbers needs `is_header`."""
+    if is_header and (head := next(filter(is_header, table.rows), None)):
+        below = table.rows[table.rows.index(head) + 1 :]
+        texts = [cell.text for cell in head]
+        body = [
+            r for r in below if sum(c.value != "" for c in r) > 1 and [c.text for c in r] != texts
+        ]
+        if body:
+            return _named_columns(table, texts, body)
+
     def is_data(row: list[Cell]) -> bool:
         values = sum(is_number(cell) or isinstance(cell.value, datetime.date) for cell in row)
         return (
@@ -44,7 +57,10 @@ def read_columns(table: Sheet) -> list[Column]:
         i for i in range(middle) if i not in data and filled(table.rows[i]) >= max(width - 1, 2)
     ]
     if not headers:
-        raise ValueError(f"{table.name} has no row of column names above its numbers; add one.")
+        raise ValueError(
+            f"{table.name} has no row of column names above its numbers; add one. "
+            "Times that head the columns must all be numbers or dates, and rise."
+        )
     # The first of the widest rows of words; any below it, before the numbers, give units.
     first = max(headers, key=lambda i: (sum(not is_missing(cell) for cell in table.rows[i]), -i))
     header = table.rows[first]
@@ -54,6 +70,10 @@ def read_columns(table: Sheet) -> list[Column]:
     body = [
         row for row in table.rows[first + 1 : data[-1] + 1] if [cell.text for cell in row] != texts
     ]
+    return _named_columns(table, texts, body)
+
+
+def _named_columns(table: Sheet, texts: list[str], body: list[list[Cell]]) -> list[Column]:
     for row in body:
         if row[0].text.casefold().strip(":") in ("total", "sum", "mean", "average"):
             raise ValueError(
@@ -76,10 +96,9 @@ def named(columns: list[Column], header: str, name: str) -> Column:
     if not found:
         raise unknown("column", header, [column.header for column in columns], name)
     if len(found) > 1:
-        warnings.warn(
+        warn(
             f"{name} has {len(found)} columns named {header!r}, and the first was read; "
-            "to read another, name its table with table.",
-            stacklevel=6,
+            "to read another, name its table with table."
         )
     return found[0]
 
@@ -109,6 +128,10 @@ def pick(
         if found:
             return found[0]
     return None
+
+
+def listed(values: Any) -> list[Any]:
+    return np.ravel(np.array(values, object)).tolist()
 
 
 def check_roles(given: Mapping[str, Any] | None, roles: Mapping[str, object]) -> Mapping[str, Any]:

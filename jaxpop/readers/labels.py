@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpop.readers.columns import Column
+from jaxpop.checks import unknown, warn
+from jaxpop.readers.columns import Column, listed, named
 from jaxpop.readers.numbers import Numbers, is_missing, is_number
 from jaxpop.readers.sheets import Cell, folded
 
@@ -50,11 +51,10 @@ def warn_of_lookalikes(name: str, column: Column) -> None:
         if (first := seen.setdefault(letters, cell)) is not cell and not (
             is_number(cell) and is_number(first)
         ):
-            warnings.warn(
+            warn(
                 f"{name} has {first.text!r} ({first.place}) and {cell.text!r} ({cell.place}) under "
                 f"{column.header}. They differ only in punctuation or accents, and are kept apart; "
-                "if they are one, spell them alike.",
-                stacklevel=7,
+                "if they are one, spell them alike."
             )
 
 
@@ -78,3 +78,41 @@ def telling_apart(known: np.ndarray, slots: np.ndarray, columns: Sequence[Column
 
 def varies_within(column: Column, series: np.ndarray) -> bool:
     return bool(joined([series, codes_of(column)], len(series)).max() > series.max())
+
+
+def singular(word: str) -> str:
+    """The same for a name and its plural, though not always a word."""
+    if len(word) < 3:
+        return word
+    for plural, one in (("ae", "a"), ("ies", "y"), ("ves", "f"), ("es", ""), ("s", ""), ("e", "")):
+        if word.endswith(plural):
+            return word.removesuffix(plural) + one
+    return word
+
+
+def matching(column: Column, wanted: list[Any], name: str) -> np.ndarray:
+    warn_of_lookalikes(name, column)
+    texts, keep = [folded(cell.text) for cell in column.cells], np.zeros(len(column.cells), bool)
+    for value in wanted:
+        asked = folded(Cell(value, 0, 0).text)
+        same = np.array(texts) == asked
+        if not isinstance(value, str):
+            same |= (
+                pd.to_numeric([text.replace(",", ".") for text in texts], errors="coerce") == value
+            )
+        if not same.any():
+            raise unknown(column.header, value, dict.fromkeys(c.text for c in column.cells), name)
+        keep |= same
+    return keep
+
+
+def only(columns: list[Column], keep: np.ndarray) -> list[Column]:
+    return [Column(c.header, list(itertools.compress(c.cells, keep))) for c in columns]
+
+
+def chosen_rows(columns: list[Column], rows: Mapping[str, Any] | None, name: str) -> list[Column]:
+    if not isinstance(rows, Mapping | None):
+        raise TypeError("rows must be a dict of the values to keep, such as {'Diet': 'rich'}.")
+    for header, wanted in (rows or {}).items():
+        columns = only(columns, matching(named(columns, header, name), listed(wanted), name))
+    return columns

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.checks import positive_number
+from jaxpop.checks import positive_number, unknown, warn
 from jaxpop.matrices.inputs import LARGEST_MATRIX
 from jaxpop.readers.columns import Column, check_roles, has_role, pick, read_columns
-from jaxpop.readers.matrix_files import labelled_matrix
+from jaxpop.readers.matrix_files import split_matrix
 from jaxpop.readers.numbers import Numbers
 from jaxpop.readers.regions import Misshapen, Region, headed_regions, open_sheet, read_region
 from jaxpop.readers.sheets import Cell, Sheet
@@ -38,6 +37,8 @@ def read_life_table(
     *,
     census: str,
     step: float | None = None,
+    last: str | None = None,
+    offspring: str | None = None,
     columns: Mapping[str, str] | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -51,6 +52,10 @@ def read_life_table(
         census: `"pre"` counts just before breeding, so the youngest class is one step old and its
             fecundities include the newborns' survival. `"post"` counts just after.
         step: the matrix's time step, in the ages' unit; needed if they are unevenly spaced.
+        last: `"open"` if the last age's survivors stay in it, or `"closed"` if none lives on. By
+            default it is open if it is written `5+`, or has a survival above zero.
+        offspring: `"each"` if the births are for each survivor, or `"total"` if for the cohort.
+            It is needed only if both they and the survivors are whole numbers.
         columns: headers by role, where they are not recognised: `age`, `fecundity`, and one of
             `survivorship` (from birth), `survival` or `mortality` (to the next age).
         decimal: `"."` or `","`, needed only where the file does not show which.
@@ -59,7 +64,8 @@ def read_life_table(
         encoding: needed only for a legacy code page other than Windows-1252.
 
     Returns:
-        The matrix, as (`to_stage`, `from_stage`).
+        The matrix, as (`to_stage`, `from_stage`). Its parts `survival` and `fecundity` are
+        coordinates, and its attribute `step` is the time step in the file's unit.
 
     Examples:
         >>> import pathlib, jaxpop as jp
@@ -70,6 +76,10 @@ def read_life_table(
     timing = re.sub(r"[-_ ]?breeding", "", str(census).lower())
     if timing not in ("pre", "post"):
         raise ValueError(f"census must be 'pre' or 'post' (breeding), not {census!r}.")
+    if last not in (None, "open", "closed"):
+        raise unknown("last", last, ("open", "closed"))
+    if offspring not in (None, "each", "total"):
+        raise unknown("offspring", offspring, ("each", "total"))
     given, step = (
         check_roles(columns, _ROLES),
         step if step is None else positive_number("step", step),
@@ -87,12 +97,18 @@ def read_life_table(
     return read_region(
         *open_sheet(path, sheet, table, encoding),
         regions,
-        lambda part: _life_table(part, timing, step, given, decimal),
+        lambda part: _life_table(part, timing, step, last, offspring, given, decimal),
     )
 
 
 def _life_table(
-    table: Sheet, timing: str, step: float | None, given: Mapping[str, str], decimal: str | None
+    table: Sheet,
+    timing: str,
+    step: float | None,
+    last: str | None,
+    offspring: str | None,
+    given: Mapping[str, str],
+    decimal: str | None,
 ) -> xr.DataArray:
     left = [c for c in read_columns(table) if not re.search(r"lx ?[mb]x|[mb]x ?lx", c.words)]
     headers, found = ", ".join(column.header for column in left), {}
@@ -126,9 +142,20 @@ def _life_table(
         raise numbers.error(
             births.cells[i], "leaves a living age without fecundity", "write 0 if it does not breed"
         )
+    if _are_totals(births, fecundity, alive, offspring, "fecundity" in given, table.name):
+        if role != "survivorship":
+            raise ValueError(f"{table.name} has total births, so it needs the numbers alive too.")
+        fecundity = fecundity / np.where(alive > 0, alive, np.nan)
     follows_birth = ages[0] > 0 if step else np.isclose(2 * ages[0], ages[1])
     if role == "survivorship" and follows_birth and alive[0] < 1:
         ages, alive, fecundity = np.r_[0, ages], np.r_[1, alive], np.r_[0, fecundity]
+    elif ages[0] > 0 and np.isclose(2 * ages[0], ages[1]):
+        warn(
+            f"{table.name} starts at age {ages[0]:g}, so {births.header!r} was taken to count the "
+            "young that reach that age. If more are born, add age 0 with its survival; if the "
+            "first row is the newborns, number the ages from 0."
+        )
+        ages, alive, fecundity = np.r_[0, ages], np.r_[alive[0], alive], np.r_[0, fecundity]
     if ages[0] != 0:
         raise numbers.error(
             age.cells[0], "is the first age", "add age 0, since the newborns' survival is needed"
@@ -139,9 +166,16 @@ def _life_table(
             "has newborns breeding at birth",
             "move it to the age at which they breed",
         )
-    if not age.cells[-1].text.endswith("+"):
+    is_marked = age.cells[-1].text.endswith("+")
+    if last is None and not is_marked and staying > 0 and alive[-1] > 0:
+        warn(
+            f"The last age of {table.name} has a survival of {staying:g}, so it was taken as an "
+            "open class, whose survivors stay and breed again; choose with last='open' or "
+            "last='closed' (--last)."
+        )
+    elif last == "closed" or not (last or is_marked):
         staying = 0.0
-    elif np.isnan(staying):
+    if np.isnan(staying):
         raise numbers.error(
             age.cells[-1], "is an open class", "give its survival, in a column of survival"
         )
@@ -149,9 +183,41 @@ def _life_table(
     schedule = ages[living_ages], alive[living_ages] / alive[0], fecundity[living_ages]
     if step and not np.allclose(np.diff(ages), step):
         if staying:
-            raise numbers.error(age.cells[-1], "is an open class", "leave out step, or close it")
+            raise numbers.error(
+                age.cells[-1], "is an open class", "leave out step, or give last='closed'"
+            )
         schedule = _at_even_ages(*schedule, step)
     return _leslie(*schedule, staying, timing, table.name)
+
+
+def _are_totals(
+    births: Column,
+    values: np.ndarray,
+    alive: np.ndarray,
+    offspring: str | None,
+    is_named: bool,
+    name: str,
+) -> bool:
+    """Whether the births are a whole cohort's. Beside counts of survivors they may be either."""
+    if offspring is not None:
+        return offspring == "total"
+    is_a_rate = re.search(
+        r"\b([mb]x?|per|each|mean|average|rate)\b|fecund|fertil|matern", births.words
+    )
+    if alive[0] <= 1 or "/" in births.header or (np.nan_to_num(values) % 1).any():
+        return False
+    if re.search(r"\b(total|cohort)\b", births.words) and not re.search(r"\bper\b", births.words):
+        return True
+    if is_a_rate:
+        return False
+    question = (
+        f"Are the {births.header!r} in {name} those of each survivor, or the cohort's totals? "
+        "Say which, with offspring='each' or offspring='total' (--offspring)."
+    )
+    if not is_named:
+        raise ValueError(question)
+    warn(f"{question} They were taken as each one's.")
+    return False
 
 
 def _ages(numbers: Numbers, column: Column, evenly: bool) -> np.ndarray:
@@ -182,10 +248,9 @@ def _counts_survivors(numbers: Numbers, column: Column) -> bool:
     if values[0] < 100 and re.search(r"%|percent|rate", column.header, re.I):
         return False
     if values[0] < 100 and "sx" not in column.words.split():
-        warnings.warn(
+        warn(
             f"{column.header!r} in {numbers.name} was read as the numbers still alive; "
-            "if it is the percentage that reaches the next age, write it with %.",
-            stacklevel=6,
+            "if it is the percentage that reaches the next age, write it with %."
         )
     return True
 
@@ -243,10 +308,9 @@ def _survivorship(
             "name it with columns as survivorship or survival",
         )
     if "sx" in column.words.split() and not stated and values[0] == 1 > values[1]:
-        warnings.warn(
+        warn(
             f"{column.header!r} in {numbers.name} was read as survival to the next age; "
-            "if it is from birth, name it with columns as survivorship.",
-            stacklevel=6,
+            "if it is from birth, name it with columns as survivorship."
         )
     chances = values if role == "survival" else 1 - values
     return np.r_[1, np.cumprod(chances[:-1])], chances[-1]
@@ -264,10 +328,12 @@ def _leslie(
         raise ValueError(f"In {name} no newborn survives, so there is no matrix.")
     moves = np.diag(alive[1:] / alive[:-1], -1)
     moves[-1, -1] = staying
+    step = ages[1] - ages[0]
     if timing == "pre":  # breed, then survive
-        ages, matrix = ages[1:], moves[1:, 1:].copy()
-        matrix[0] += alive[1] * fecundity[1:]
+        ages, moves, born = ages[1:], moves[1:, 1:], alive[1] * fecundity[1:]
     else:
-        matrix = moves.copy()
-        matrix[0] = fecundity @ moves
-    return labelled_matrix(matrix, [f"age {age:g}" for age in ages])
+        born = fecundity @ moves
+    births = np.outer(np.arange(len(ages)) == 0, born)
+    return split_matrix(moves, births, [f"age {age:g}" for age in ages]).assign_attrs(
+        step=float(step)
+    )

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxpop.checks import warn
 from jaxpop.matrices.inputs import MATRIX_DIMS
-from jaxpop.readers.numbers import Numbers, is_missing, is_number
+from jaxpop.readers.matrix_rows import has_matrix_rows, matrix_rows
+from jaxpop.readers.numbers import Numbers, is_number
 from jaxpop.readers.regions import Misshapen, open_sheet, read_region
 from jaxpop.readers.sheets import LARGEST_FILE, Cell, Sheet, folded
 from jaxpop.readers.squares import labelled_squares, locate
@@ -43,7 +44,8 @@ def read_matrix(
         encoding: needed only for a legacy code page other than Windows-1252.
 
     Returns:
-        The matrix, with the stages' names as coordinates.
+        The matrix, with the stages' names as coordinates. A file with one matrix a row, under
+        `a11`, `a12` and so on, gives a stack along `member`; its other columns are coordinates.
 
     Examples:
         >>> import jaxpop as jp
@@ -60,16 +62,11 @@ def read_matrix(
 
 
 def _matrix(table: Sheet, blank: float | None, decimal: str | None) -> xr.DataArray:
+    if has_matrix_rows(table):
+        return matrix_rows(table, blank, decimal)
     body, to_names, from_names = locate(table)
     numbers = Numbers(table, [cell for row in body for cell in row], decimal)
-    for cell in (cell for row in body for cell in row if is_missing(cell)):
-        if blank is None or cell.value not in ("", "-", "–", "—", "."):
-            raise numbers.error(
-                cell, "has no value", "fill it in, or give blank=0 if empty cells are zeros"
-            )
-    values = np.array(
-        [[blank if is_missing(cell) else numbers(cell) for cell in row] for row in body], float
-    )
+    values = np.array([[numbers.rate(cell, blank) for cell in row] for row in body], float)
     names = from_names or to_names or [f"stage{i}" for i in range(len(body))]
     down, across = ([folded(name) for name in axis or names] for axis in (to_names, from_names))
     if len(set(across)) < len(names):
@@ -84,11 +81,10 @@ def _matrix(table: Sheet, blank: float | None, decimal: str | None) -> xr.DataAr
             values, names = by_row, to_names or names
         else:
             values = by_column
-    if looks_transposed(values):
-        warnings.warn(
+    if looks_transposed(values, names):
+        warn(
             f"{table.name} looks transposed: reproduction belongs above the diagonal and growth "
-            "below it. The growth rate is the same either way, but the stable structure is not.",
-            stacklevel=5,
+            "below it. The growth rate is the same either way, but the stable structure is not."
         )
     return labelled_matrix(values, names)
 
@@ -97,12 +93,22 @@ def labelled_matrix(values: Any, names: Sequence[str]) -> xr.DataArray:
     return xr.DataArray(values, dict.fromkeys(MATRIX_DIMS, list(names)), MATRIX_DIMS)
 
 
-def looks_transposed(matrix: np.ndarray) -> bool:
+def split_matrix(survival: np.ndarray, fecundity: np.ndarray, names: Sequence[str]) -> xr.DataArray:
+    """It carries its parts, so that `demography` need not be told them."""
+    return labelled_matrix(survival + fecundity, names).assign_coords(
+        survival=(MATRIX_DIMS, survival), fecundity=(MATRIX_DIMS, fecundity)
+    )
+
+
+def looks_transposed(matrix: np.ndarray, names: Sequence[str] = ()) -> bool:
     """Only reproduction exceeds 1; and individuals move on to the next stage, not back."""
     if np.triu(matrix, 1).max(initial=0) > 1:
         return False
     backwards = len(matrix) > 2 and np.diag(matrix, 1).all() and not np.diag(matrix, -1)[1:].any()
-    return bool(np.tril(matrix, -1).max(initial=0) > 1.05 or backwards)
+    # Between age classes of unequal width, the ratio of survivors may exceed 1 too.
+    has_widths = any(re.search(r"\d ?(-|–|to) ?\d", name) for name in names)
+    is_leslie = not np.tril(matrix, -2).any() and (has_widths or matrix[0, 2:].any())
+    return bool(np.tril(matrix, -1).max(initial=0) > 1.05 and not is_leslie or backwards)
 
 
 def _from_string(text: str, name: str) -> Sheet:

@@ -83,6 +83,16 @@ class Numbers:
             raise self.error(cell, "is negative", "correct it, or leave it empty if it is missing")
         return number
 
+    def rate(self, cell: Cell, blank: float | None) -> float:
+        """An entry of a matrix, in which `blank` stands for an empty cell."""
+        if not is_missing(cell):
+            return self(cell)
+        if blank is None or cell.value not in ("", "-", "–", "—", "."):
+            raise self.error(
+                cell, "has no value", "fill it in, or give blank=0 if empty cells are zeros"
+            )
+        return blank
+
     def signed(self, cell: Cell) -> float:
         number = _parsed(cell.value, self.mark) if isinstance(cell.value, str) else cell.value
         if not isinstance(number, float) or not math.isfinite(number):

@@ -13,7 +13,7 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpop.checks import unknown
+from jaxpop.checks import unknown, warn
 from jaxpop.readers import r_tables
 from jaxpop.readers.r_files import LARGEST_R_FILE, is_r_data, r_objects
 
@@ -81,7 +81,9 @@ def read_sheet(path: str | os.PathLike[str], sheet: str | None, encoding: str | 
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is an old or encrypted Excel file; save it as .xlsx or .csv.")
     if content.startswith(b"PK\x03\x04"):
-        return _tidied(_workbook_rows(content, name, sheet), name)
+        with warnings.catch_warnings():  # they are of styles and extensions, which are not read
+            warnings.filterwarnings("ignore", module="openpyxl")
+            return _tidied(_workbook_rows(content, name, sheet), name)
     return text_sheet(decoded(content, name, encoding), name)
 
 
@@ -101,10 +103,9 @@ def decoded(content: bytes, name: str, encoding: str | None) -> str:
                 f"{name}, line {line}, is not {error.encoding}; save it as UTF-8."
             ) from None
         text = content.decode("cp1252", "replace")
-        warnings.warn(
+        warn(
             f"{name}, line {line}, is not UTF-8, so it was read as Windows-1252; "
-            "if a name looks wrong, give the encoding.",
-            stacklevel=4,
+            "if a name looks wrong, give the encoding."
         )
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{name} is not a text file or a workbook; save it as .csv or .xlsx.")

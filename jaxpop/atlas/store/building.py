@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import uuid
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxpop.atlas.schema import Schema
 from jaxpop.atlas.store.comparison import same_numbers
 from jaxpop.atlas.store.format import BUILDING_KEY, FORMAT_KEY, FORMAT_VERSION, RUN, Manifest
 from jaxpop.atlas.store.locations import LOCKS, PRIVATE, RECEIPTS, Location
+from jaxpop.checks import warn
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
@@ -78,10 +78,9 @@ def create(
     new = Manifest(attributes, list(schema.variables), list(schema.coordinates), responses)
     save(path, new)
     if stranded:
-        warnings.warn(
+        warn(
             f"{', '.join(stranded)} in {path} lay along the old axes. It is kept, and zarr reads "
-            "it, but it is left out of the new dataset.",
-            stacklevel=6,
+            "it, but it is left out of the new dataset."
         )
     return new
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import json
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Protocol
@@ -31,6 +30,7 @@ from jaxpop.atlas.store.lease import locked, require_claim
 from jaxpop.atlas.store.locations import FORMAT_1_FILES, PRIVATE, RECEIPTS, Location
 from jaxpop.atlas.store.tiles import Inventory, Tiles
 from jaxpop.atlas.written import Written, same_responses
+from jaxpop.checks import warn
 from jaxpop.version import __version__
 
 _TILES_COMPARED = 3
@@ -181,7 +181,7 @@ def keep_derived(store: str | os.PathLike[str], variables: dict[str, xr.Variable
         with _explaining_a_full_disk(path), locked(path):
             building.add_derived(path, require_store(path), variables)
     except OSError as error:
-        warnings.warn(f"The labels were not saved in {path}: {error}", stacklevel=3)
+        warn(f"The labels were not saved in {path}: {error}")
 
 
 @contextmanager
@@ -248,11 +248,10 @@ def _require_same_run(
         new = {n: np.concatenate([rows(values[n]) for _, values in parts]) for n in old}
         require([why] if (why := disagreement(old, new)) else [])
     if source.written.calls_out:
-        warnings.warn(
+        warn(
             f"The model calls code that jaxpop cannot see, such as a callback. It gives the values "
             f"of the model that began {path} at the points tried; resuming assumes that it does so "
-            "everywhere.",
-            stacklevel=6,
+            "everywhere."
         )
     return found
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 import importlib
 import math
 import os
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 
-from jaxpop.checks import unknown
+from jaxpop.checks import unknown, warn
 from jaxpop.engine.backend.layout import Layout
 from jaxpop.engine.devices import Device
 from jaxpop.engine.problem import Problem
@@ -108,9 +107,9 @@ def prepared(
         facts["backend"] = "vmap"
         obstacles.append(obstacle)
 
-    def warn() -> None:
+    def announce() -> None:
         text = "so the slower vmap back end runs it; backend='vmap' asks for that."
-        warnings.warn(f"{obstacles[0]}, {text}", stacklevel=5)
+        warn(f"{obstacles[0]}, {text}")
 
     def machine_for(setting: Setting, plan: Plan) -> Machine:
         try:
@@ -119,7 +118,7 @@ def prepared(
             if not is_prepared:
                 raise
             fall_back(error)  # a plan that only some cells need is compiled during the run
-            warn()
+            announce()
             machine = load("vmap")(setting, plan)
         facts["compiler"] = "xla" if machine.compiler == "xla" else facts["compiler"]
         return machine
@@ -138,7 +137,7 @@ def prepared(
             raise ValueError(f"JAX cannot compile {model} ({summary(failure)}).{earlier}")
         fall_back(failure)
     if obstacles:
-        warn()
+        announce()
     return facts, built
 
 
