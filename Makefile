@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: atlas test test-slow lint docs benchmarks notebooks
+.PHONY: atlas test test-slow lint docs benchmarks notebooks test-lowest
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -25,10 +25,22 @@ test: $(VENV)/.tools
 test-slow: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
+# The same tests, with the oldest release of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)/.tools
+	$(BIN)/pip install --quiet uv
+	mkdir -p build
+	$(BIN)/uv pip compile --quiet --python $(BIN)/python --resolution lowest-direct \
+		--extra cluster --extra explore --extra s3 pyproject.toml > build/lowest.txt
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
+	$(BIN)/uv pip install --quiet --python build/lowest -c build/lowest.txt -e '.[dev,s3-server]'
+	build/lowest/bin/pytest -q -n 2 --dist loadfile
+	build/lowest/bin/pytest -q -n 2 --dist worksteal -m slow
+
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32
 
 docs: $(VENV)/.tools
 	$(BIN)/mkdocs build --strict

@@ -13,11 +13,13 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from botocore.exceptions import EndpointConnectionError, ReadTimeoutError
 from distributed import Client, LocalCluster
 from moto.server import ThreadedMotoServer
 
 import jaxpop as jp
 from jaxpop.atlas.execute.work import Job
+from jaxpop.atlas.store import lease
 from jaxpop.atlas.store.lease import locked
 from jaxpop.atlas.store.locations import Location
 from tests.helpers import python
@@ -124,6 +126,83 @@ def test_a_lapsed_claim_is_taken_over(s3):
     )
     with locked(location) as claim:
         assert claim == 5 and location.read(".jaxpop/locks/5")["process"] == os.getpid()
+
+
+@pytest.fixture
+def outage(s3, monkeypatch):
+    """While it is set, no request gets through. The lease is short."""
+    files, is_down = fsspec.get_filesystem_class("s3"), threading.Event()
+    call = files._call_s3
+
+    async def unless_down(self, *arguments, **options):
+        if is_down.is_set():
+            raise EndpointConnectionError(endpoint_url="http://127.0.0.1")
+        return await call(self, *arguments, **options)
+
+    monkeypatch.setattr(files, "_call_s3", unless_down)
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 1)
+    return is_down
+
+
+def test_renewal_goes_on_after_an_outage(s3, outage):
+    location = Location(f"{s3}/d.zarr")
+    with locked(location):
+        outage.set()
+        time.sleep(0.6)
+        outage.clear()
+        cleared = time.time()
+        while location.read(".jaxpop/locks/1")["time"] < cleared:
+            assert time.time() < cleared + 30
+            time.sleep(0.05)
+        with pytest.raises(OSError, match="Another sweep"), locked(location):
+            pass
+        outage.set()  # so the claim cannot be given up
+    outage.clear()
+    with locked(location) as claim:
+        assert claim == 2
+
+
+@pytest.mark.parametrize("seconds", [0.2, None])
+def test_a_sweep_outlasts_a_short_outage_and_explains_a_long_one(s3, outage, monkeypatch, seconds):
+    compute, store = Job.compute, f"{s3}/e{seconds}.zarr"
+
+    def sweep():
+        options = dict(measures="mean", store=store, threads=1, tile=1)
+        return jp.sweep(jp.models.logistic(), {"r": [2, 2.5]}, **options)["mean"][:, 0]
+
+    def go_down(self, region):
+        values = compute(self, region)
+        if region[0].start:
+            outage.set()
+            if seconds:
+                threading.Timer(seconds, outage.clear).start()
+        return values
+
+    monkeypatch.setattr(Job, "compute", go_down)
+    if not seconds:
+        with pytest.raises(ConnectionError, match="cannot be reached.*same call to resume"):
+            sweep()
+        outage.clear()
+        monkeypatch.setattr(Job, "compute", compute)
+    np.testing.assert_allclose(sweep(), [0.5, 0.6])
+
+
+@pytest.mark.parametrize("is_retried_by_the_driver", [True, False])
+def test_a_claim_whose_reply_is_lost_is_known_again(s3, monkeypatch, is_retried_by_the_driver):
+    location, create = Location(f"{s3}/f{is_retried_by_the_driver}.zarr"), Location.create
+
+    def lose_the_reply(self, *arguments):
+        monkeypatch.setattr(Location, "create", create)
+        create(self, *arguments)
+        if is_retried_by_the_driver:
+            create(self, *arguments)
+        raise ReadTimeoutError(endpoint_url="http://127.0.0.1")
+
+    monkeypatch.setattr(Location, "create", lose_the_reply)
+    with locked(location) as claim:
+        assert claim == 1
+        with pytest.raises(FileExistsError):
+            location.create(".jaxpop/locks/1", b"{}")
 
 
 @pytest.mark.slow

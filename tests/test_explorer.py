@@ -1,11 +1,14 @@
+import contextlib
 import http.client
 import io
 import os
 import re
 import shlex
 import shutil
+import socket
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +19,7 @@ from selenium.common import TimeoutException
 from selenium.webdriver import ActionChains
 from selenium.webdriver.chrome.service import Service
 from selenium.webdriver.support.wait import WebDriverWait
+from tornado import netutil
 
 import jaxpop as jp
 from jaxpop.explorer.requests import Latest
@@ -238,23 +242,43 @@ def test_a_newer_request_cancels_an_older_one():
     latest.close()
 
 
-@pytest.mark.parametrize(("origin", "status"), [("localhost:8123", 101), ("example.org:8123", 403)])
-def test_a_tunnel_may_end_on_any_local_port(store, origin, status):
-    explorer = jp.explore(store)
-    try:
-        connection = http.client.HTTPConnection(explorer.url.split("/")[2])
-        headers = {
-            "Connection": "Upgrade",
-            "Upgrade": "websocket",
-            "Sec-WebSocket-Version": "13",
-            "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
-            "Origin": f"http://{origin}",
-        }
+def admits(explorer, origin):
+    headers = {
+        "Connection": "Upgrade",
+        "Upgrade": "websocket",
+        "Sec-WebSocket-Version": "13",
+        "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
+        "Origin": f"http://{origin}",
+    }
+    with contextlib.closing(http.client.HTTPConnection(explorer.url.split("/")[2])) as connection:
         connection.request("GET", "/ws", headers=headers)
-        assert connection.getresponse().status == status
-        connection.close()
-    finally:
-        explorer.stop()
+        return {101: True, 403: False}[connection.getresponse().status]
+
+
+def test_a_tunnel_may_end_on_any_local_port_and_no_other_site_gets_in(store, request):
+    request.addfinalizer((explorer := jp.explore(store)).stop)
+    assert admits(explorer, "localhost:8123")
+    for site in ("example.org", "localhost.other.example", "127.0.0.1.other.example"):
+        assert not admits(explorer, f"{site}:8123")
+
+
+def test_a_bokeh_that_matches_by_prefix_is_refused(store, monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "3.8.1")
+    with pytest.raises(ImportError, match="bokeh>=3.8.2"):
+        jp.explore(store)
+
+
+def test_a_server_that_is_open_to_others_admits_its_own_addresses(store, monkeypatch, request):
+    bind, card = netutil.bind_sockets, SimpleNamespace(family=socket.AF_INET, address="192.0.2.7")
+    monkeypatch.setattr(netutil, "bind_sockets", lambda port, _: bind(port, "127.0.0.1"))
+    monkeypatch.setattr("psutil.net_if_addrs", lambda: {"eth0": [card]})
+    monkeypatch.setattr("socket.gethostname", lambda: "Node7")
+    explorer = jp.explore(store, host="0.0.0.0", allow_websocket_origin=["proxy.example"])
+    request.addfinalizer(explorer.stop)
+    port = explorer.url.rstrip("/").rpartition(":")[2]
+    for name in (f"192.0.2.7:{port}", f"node7:{port}", "proxy.example"):
+        assert admits(explorer, name)
+    assert not admits(explorer, f"192.0.2.8:{port}")
 
 
 @pytest.mark.slow

@@ -4,16 +4,19 @@ import os
 import time
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.interpreters import ad, batching, mlir
 from numpy.testing import assert_allclose
 
 import jaxpop as jp
+from jaxpop import folders
 from jaxpop.atlas.stages import Run
-from jaxpop.engine.backend import kernels, xla
+from jaxpop.engine.backend import cache, kernels, xla
 from jaxpop.engine.problem import Problem
 from jaxpop.measures.selection import Selection
 from tests.helpers import python
@@ -170,6 +173,63 @@ def test_the_disk_cache_keys_on_options_mends_itself_and_has_a_cap(tmp_path, mon
     monkeypatch.setenv("JAXPOP_CACHE_MB", str(1.5 * size / 1e6))
     assert double() == [2] * 3
     assert list(first.parent.iterdir()) == [first] and first.stat().st_size > 0.9 * size
+
+
+def test_pruning_leaves_the_users_own_files(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path))
+    monkeypatch.setenv("JAXPOP_CACHE_MB", "0")
+    (tmp_path / "kernels").mkdir(0o755)
+    mine = {tmp_path / "kernels" / name for name in ("notes.txt", "a" * 40, "mine.jaxpop")}
+    for file in mine:
+        file.write_text("mine")
+    cache.write(cache.file_for("anything"), "content")
+    assert set((tmp_path / "kernels").iterdir()) == mine
+
+
+@pytest.mark.parametrize("folder", ["", "kernels", "databases"])
+@pytest.mark.parametrize("fault", [0o777, 0o770, 0o1777, "owner"])
+def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch, folder, fault):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path))
+    name = folder or "kernels"
+    assert folders.cache_folder(name) == tmp_path / name
+    if fault == "owner":
+        monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
+    else:
+        (tmp_path / folder).chmod(fault)
+    with pytest.warns(UserWarning, match="keeps and loads nothing") as caught:
+        assert folders.cache_folder(name) is folders.cache_folder(name) is None
+    assert len(caught) == 1
+
+
+def test_an_entry_that_others_could_have_written_is_not_loaded(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path))
+    before = os.umask(0)
+    try:
+        cache.write(file := cache.file_for("anything"), "content")
+    finally:
+        os.umask(before)
+    assert cache.read(file) == "content"
+    file.chmod(0o666)
+    assert cache.read(file) is None
+
+
+def scaling(factor, name):
+    """A primitive of the user's, whose trace is the same for any factor."""
+    primitive = jax.extend.core.Primitive(name)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda x: factor * x, multiple_results=False))
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, lambda change, x: factor * change)
+    return jp.model(lambda x: primitive.bind(x) + 1, x0=1.0)
+
+
+@pytest.mark.parametrize(("backend", "name"), [("vmap", "scale"), ("auto", "sin")])
+def test_a_primitive_whose_lowering_is_edited(tmp_path, backend, name):
+    options = dict(measures="mean", backend=backend)
+    assert_allclose(jp.sweep(scaling(0.5, name), store=tmp_path, **options)["mean"], 2)
+    assert_allclose(jp.sweep(scaling(0.75, name), **options)["mean"], 4)
+    with pytest.raises(ValueError, match="gives other values"):
+        jp.sweep(scaling(0.75, name), store=tmp_path, **options)
 
 
 LATER_RUN = """

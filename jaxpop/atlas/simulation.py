@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.recording import Recorder
 from jaxpop.atlas.schema import attributes
 from jaxpop.checks import run_length
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import prepared
+from jaxpop.engine.memory import require_memory
 from jaxpop.engine.problem import Problem
 
 

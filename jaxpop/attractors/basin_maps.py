@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.atlas.execute.jobs import Execution, execute
-from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.execute.work import Job
 from jaxpop.atlas.grid import Grid
 from jaxpop.atlas.pipeline import Pipeline
@@ -23,6 +22,7 @@ from jaxpop.attractors.census import NO_ATTRACTOR, Census, evidence_variables
 from jaxpop.checks import warn, whole_number
 from jaxpop.definition import Model
 from jaxpop.engine.backend.interface import prepared
+from jaxpop.engine.memory import require_memory
 from jaxpop.engine.period_map import autonomous
 from jaxpop.measures.selection import Selection
 

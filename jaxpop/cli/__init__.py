@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 import warnings
@@ -78,6 +79,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def main() -> None:
     os.environ["MPLBACKEND"] = "agg"
     warnings.showwarning = _show_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows, a pipe has no Greek letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jaxpop")
     except Exception as error:

@@ -30,7 +30,7 @@ def compile(
     if target is None and output is not None:
         raise ValueError("-o is for a GPU's kernels; add --target, such as --target sm_90.")
     if target is None and cache_folder("kernels") is None:
-        raise ValueError("There is no cache to fill; set JAXPOP_CACHE to a folder you can write.")
+        raise ValueError("There is no cache to fill; set JAXPOP_CACHE to a folder of your own.")
     asked = typed.request(model, assignments, needs_axes=False)
     grid, settings = Grid(asked.over), typed.suggested_settings(asked.model)
     pipeline = sweep_pipeline(asked.model, grid, asked.params, dtype or "float64", **settings)

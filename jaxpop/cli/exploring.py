@@ -31,11 +31,14 @@ def explore(
         str, typer.Option(help="Anyone who can reach it can use the page.")
     ] = "127.0.0.1",
     port: Annotated[int, typer.Option(help="By default, a free one.")] = 0,
+    allow_websocket_origin: Annotated[
+        list[str] | None, typer.Option(help="Another name that browsers come by, as NAME[:PORT].")
+    ] = None,
     browser: Annotated[bool, typer.Option(help="Open the page.")] = True,
 ) -> None:
     """Explore a store or a model in the browser: zoom, click and slide."""
     optional_module("bokeh", "explore")
-    from jaxpop.explorer.serving import Explorer
+    from jaxpop.explorer.serving import LOOPBACK, Explorer
     from jaxpop.explorer.subject import MOST_CELLS, Subject, grid_size
 
     settings = typed.given(x0=x0, transient=transient, steps=steps, backend=backend)
@@ -71,8 +74,11 @@ def explore(
         )
     if grid is not None:
         subject.grid = grid_size(typed.value(grid.lower().replace("x", ",")))
-    explorer = Explorer(subject, host, port)
+    explorer = Explorer(subject, host, port, allow_websocket_origin or ())
     print(f"Serving {explorer.url} until Ctrl-C.", flush=True)
+    if host != LOOPBACK:
+        advice = "by this machine's name or address; for any other, give --allow-websocket-origin"
+        print(f"Browsers may come {advice}.", flush=True)
     if subject.model is None:
         print("To recompute and see orbits, name the store's model with --model.", flush=True)
     if browser:

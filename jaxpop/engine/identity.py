@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import re
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -82,6 +83,18 @@ def calls_out(program: Any) -> bool:
         for value in eqn.params.values()
         if not isinstance(value, type)
     )
+
+
+@functools.cache
+def _is_jaxs_or_ours(primitive: Any) -> bool:
+    modules = (m for name, m in list(sys.modules.items()) if re.match(r"jax(pop)?\.", name))
+    return any(value is primitive for module in modules for value in list(vars(module).values()))
+
+
+def has_own_primitive(program: Any) -> bool:
+    """One of the user's, whose lowering and rules no trace shows."""
+    primitives = {eqn.primitive for inner in programs_in(program) for eqn in inner.eqns}
+    return not all(map(_is_jaxs_or_ours, primitives))
 
 
 def digest(program: Any) -> str:

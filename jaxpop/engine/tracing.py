@@ -42,6 +42,8 @@ class Traced:
         self.digest = identity.digest(self.program)
         # Stores record the digest, so what it passes over must be known apart from it.
         self.hidden = "" if self.expanded is self.program else identity.digest(self.expanded)
+        self.has_own_primitive = False
+        self._look_for_own_primitive(self.expanded)
         self._constants = identity.constants_of(self.program)
         self._checksum = self._current_checksum()
         self._function: Any = jax.jit(converted, inline=True)
@@ -67,23 +69,32 @@ class Traced:
             except Exception:  # it has no such derivative, so no analysis can use one
                 break
             self.calls_out |= identity.calls_out(expanded := identity.expanded(program))
+            self._look_for_own_primitive(expanded)
             if expanded is not program:
                 self.hidden = combined(self.hidden, identity.digest(expanded))
             self.digest = combined(self.digest, identity.digest(program))
+
+    def _look_for_own_primitive(self, program: Any) -> None:
+        if identity.has_own_primitive(program):
+            self.has_own_primitive, self.hidden = True, self.hidden or "a primitive"
 
     def _current_checksum(self) -> str:
         return combined(*(constant.tobytes() for constant in self._constants))
 
     @property
+    def _is_opaque(self) -> bool:
+        return self.calls_out or self.has_own_primitive
+
+    @property
     def is_known_by_digest(self) -> bool:
         """The trace holds the user's own arrays, which may have been changed in place since."""
-        return not self.calls_out and self._checksum == self._current_checksum()
+        return not self._is_opaque and self._checksum == self._current_checksum()
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Traced) or self.digest != other.digest or self.calls_out:
+        if not isinstance(other, Traced) or self.digest != other.digest or self._is_opaque:
             return self is other
         return self.hidden == other.hidden and self.is_known_by_digest and other.is_known_by_digest
 

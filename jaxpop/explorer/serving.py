@@ -4,33 +4,63 @@ from __future__ import annotations
 
 import asyncio
 import html
+import importlib.metadata
+import itertools
 import os
+import re
 import socket
 import threading
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any
+
+import psutil
+from packaging.version import Version
 
 from jaxpop.checks import optional_module, whole_number
 from jaxpop.definition import Model
 from jaxpop.explorer.subject import PIXELS, Subject, grid_size
 
 LOOPBACK = "127.0.0.1"
+_EVERYWHERE = {"0.0.0.0": LOOPBACK, "": LOOPBACK, "::": "::1"}  # and where this machine finds each
+_FIRST_SAFE_BOKEH = "3.8.2"  # earlier ones take localhost.other.example for localhost
+
+
+def _bracketed(address: str) -> str:
+    return f"[{address}]" if ":" in address else address
+
+
+def _origins(host: str, port: int, allowed: list[str]) -> list[str]:
+    """The pages that may connect. They are this machine's, so that no other site can drive it."""
+    names = [host, *[socket.gethostname()] * (host != LOOPBACK)]
+    if host in _EVERYWHERE:
+        addresses = itertools.chain(*psutil.net_if_addrs().values())
+        names += (a.address for a in addresses if a.family in (socket.AF_INET, socket.AF_INET6))
+    own = [f"{_bracketed(name)}:{port}" for name in names if name not in _EVERYWHERE]
+    # An SSH tunnel may end on any port of the user's own machine, and so may a proxy.
+    others = [name if re.search(r":\d+$", name) else f"{name}:*" for name in allowed]
+    return [origin.lower() for origin in (*own, *others, f"{LOOPBACK}:*", "localhost:*")]
 
 
 class Explorer:
     """A running explorer, at `url` until `stop()`. A notebook shows it as a cell's output."""
 
-    def __init__(self, subject: Subject, host: str, port: int) -> None:
+    def __init__(self, subject: Subject, host: str, port: int, allowed: Sequence[str] = ()) -> None:
         optional_module("bokeh", "explore")
+        if Version(found := importlib.metadata.version("bokeh")) < Version(_FIRST_SAFE_BOKEH):
+            raise ImportError(
+                f"Bokeh {found} would let other sites open the explorer; "
+                f"pip install 'bokeh>={_FIRST_SAFE_BOKEH}'."
+            )
+        self._allowed = [allowed] if isinstance(allowed, str) else list(allowed)
         port = whole_number("port", port, 0, 65535)
         started: Future[int] = Future()
         self._thread = threading.Thread(
             target=lambda: asyncio.run(self._serve(subject, host, port, started)), daemon=True
         )
         self._thread.start()
-        self.url = f"http://{LOOPBACK if host == '0.0.0.0' else host}:{started.result()}/"
+        self.url = f"http://{_bracketed(_EVERYWHERE.get(host, host))}:{started.result()}/"
 
     async def _serve(self, subject: Subject, host: str, port: int, started: Future[int]) -> None:
         try:
@@ -45,24 +75,15 @@ class Explorer:
 
             sockets = bind_sockets(port, host)
             port = sockets[0].getsockname()[1]
-            # Only pages from this machine may connect, so that another site cannot drive it.
-            names = {
-                host,
-                LOOPBACK,
-                "localhost",
-                *([socket.gethostname()] if host != LOOPBACK else []),
-            }
             pages: weakref.WeakSet[Page] = weakref.WeakSet()
 
             def open_page(document: Any) -> None:
                 pages.add(Page(document, subject))
 
             application = Application(FunctionHandler(open_page))
-            # An SSH tunnel may end on any port of the user's own machine.
-            origins = [*(f"{name}:{port}" for name in names), f"{LOOPBACK}:*", "localhost:*"]
             web = BokehTornado(
                 {"/": application},
-                extra_websocket_origins=origins,
+                extra_websocket_origins=_origins(host, port, self._allowed),
                 websocket_max_message_size_bytes=2**27,
             )
             server = HTTPServer(web)
@@ -105,6 +126,7 @@ def explore(
     grid: int | tuple[int, int] = PIXELS,
     host: str = LOOPBACK,
     port: int = 0,
+    allow_websocket_origin: Sequence[str] = (),
     **settings: Any,
 ) -> Explorer:
     """Serve an interactive atlas, in the background. It needs the extra `jaxpop[explore]`.
@@ -117,6 +139,8 @@ def explore(
         grid: the cells of a view, along each axis or as (across, up). Fewer are quicker.
         host: the address to listen on. Anyone who can reach it can use the page.
         port: by default, a free one.
+        allow_websocket_origin: names that browsers come by, besides this machine's own name and
+            addresses, such as that of a proxy.
         **settings: for a model, `x0`, `transient`, `steps`, `exponents`, `max_period`, `dtype`,
             `seed`, `backend`.
 
@@ -139,4 +163,4 @@ def explore(
     else:
         subject = Subject.of_store(source, model)
     subject.grid = grid_size(grid)
-    return Explorer(subject, host, port)
+    return Explorer(subject, host, port, allow_websocket_origin)

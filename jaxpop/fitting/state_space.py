@@ -12,11 +12,11 @@ from jax import Array
 from scipy.optimize import differential_evolution
 from scipy.special import logsumexp
 
-from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.execute.threads import default_threads, in_threads
 from jaxpop.checks import finite_array, warn, whole_number
 from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.devices import precision
+from jaxpop.engine.memory import require_memory
 from jaxpop.engine.problem import Problem
 from jaxpop.fitting.bounds import Bounds
 from jaxpop.fitting.estimator import Report, inputs_for, require_enough

@@ -13,7 +13,6 @@ import xarray as xr
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.plan import TRANSIENT
 from jaxpop.atlas.schema import attributes
 from jaxpop.checks import run_length, whole_number
@@ -21,6 +20,7 @@ from jaxpop.definition import Model
 from jaxpop.engine.backend.cache import cached
 from jaxpop.engine.devices import precision
 from jaxpop.engine.iterate import follow
+from jaxpop.engine.memory import require_memory
 from jaxpop.engine.problem import Fixed, Problem
 from jaxpop.engine.solve.linalg import generic_vectors, orthonormalise, rounding
 from jaxpop.engine.state import Cell

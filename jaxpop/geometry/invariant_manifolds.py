@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.atlas.execute.memory import require_memory
 from jaxpop.atlas.schema import attributes
 from jaxpop.bifurcation.fixed_points import equilibria
 from jaxpop.checks import positive_number, warn, whole_number
 from jaxpop.definition import Model
+from jaxpop.engine.memory import require_memory
 from jaxpop.engine.period_map import autonomous
 from jaxpop.engine.problem import Problem
 from jaxpop.geometry.critical import critical_curves

@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from jaxpop.checks import unknown
-from jaxpop.folders import cache_folder
+from jaxpop.folders import SUFFIX, cache_folder, keep, kept
 from jaxpop.matrices.inputs import MATRIX_DIMS
 from jaxpop.readers.r_files import LARGEST_R_FILE, NOTHING, RValue, r_objects
 from jaxpop.readers.r_tables import database_in
@@ -72,10 +72,10 @@ def _folded(name: str) -> str:
 def _cached(content: bytes, name: str, progress: bool) -> list[dict[str, Any]]:
     """Kept as JSON, which unlike a pickle can hold no code."""
     folder = cache_folder("databases")
-    kept = folder and folder / f"{hashlib.sha256(content).hexdigest()[:24]}.{_CACHE_FORMAT}.json"
+    file = folder and folder / f"{hashlib.sha256(content).hexdigest()[:24]}.{_CACHE_FORMAT}{SUFFIX}"
     with suppress(OSError, ValueError):
-        if kept:
-            return json.loads(kept.read_bytes())
+        if file:
+            return json.loads(kept(file))
     console = Console(stderr=True, quiet=not progress)
     console.print(f"Reading {name}; this is done once.", markup=False, highlight=False)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -87,11 +87,8 @@ def _cached(content: bytes, name: str, progress: bool) -> list[dict[str, Any]]:
                 bar.update(task, completed=(shown := share))
 
         records = list(_records(r_objects(content, name, report), name))
-    with suppress(OSError):
-        if kept:
-            draft = kept.with_suffix(f".{os.getpid()}")
-            draft.write_text(json.dumps(records))
-            draft.replace(kept)
+    if file:
+        keep(file, json.dumps(records).encode())
     return records
 
 

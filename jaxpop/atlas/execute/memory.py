@@ -2,34 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager
 
 import numpy as np
 import xarray as xr
 
 from jaxpop.atlas.grid import Region
 from jaxpop.atlas.schema import Schema
-
-
-def memory_limit() -> int:
-    """Bytes that one result may take: half of what the machine or its container has."""
-    total = 2**34
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total // 2
-
-
-def require_memory(what: str, size: float, remedy: str) -> None:
-    if size > memory_limit():
-        raise ValueError(
-            f"{what} needs {size / 1e9:,.1f} GB, over the limit of half this machine's memory "
-            f"({memory_limit() / 1e9:.1f} GB); {remedy}."
-        )
+from jaxpop.engine.memory import require_memory
 
 
 class MemorySink(AbstractContextManager):

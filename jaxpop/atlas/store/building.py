@@ -14,6 +14,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from jaxpop.atlas.schema import Schema
 from jaxpop.atlas.store.comparison import same_numbers
 from jaxpop.atlas.store.format import BUILDING_KEY, FORMAT_KEY, FORMAT_VERSION, RUN, Manifest
+from jaxpop.atlas.store.letter_case import require_apart
 from jaxpop.atlas.store.locations import LOCKS, PRIVATE, RECEIPTS, Location
 from jaxpop.checks import warn
 
@@ -37,11 +38,13 @@ def own_names(manifest: Manifest | None) -> set[str]:
 
 
 def require_free(path: Location, old: Manifest | None, names: Iterable[str]) -> None:
-    for name in sorted(set(names) & set(path.names()) - own_names(old)):
+    foreign = set(path.names()) - own_names(old)
+    for name in sorted(set(names) & foreign):
         raise FileExistsError(
             f"{path} holds a {name!r} that jaxpop did not write, and this result needs that name; "
             "rename it, or choose another store."
         )
+    require_apart(path, names, foreign)
 
 
 def create(
@@ -116,6 +119,7 @@ def write_coordinates(path: Location, schema: Schema, names: Iterable[str] | Non
 
 def add_derived(path: Location, manifest: Manifest, variables: dict[str, xr.Variable]) -> None:
     require_free(path, manifest, variables)
+    require_apart(path, variables, own_names(manifest))
     manifest = manifest._replace(others=sorted({*manifest.others, *variables}))
     save(path, manifest, left_out=variables)
     for name, variable in variables.items():

@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 from zarr.core.buffer import default_buffer_prototype
 
+from jaxpop.atlas.store.letter_case import require_unmerged
 from jaxpop.atlas.store.locations import LOCKS, PRIVATE, Location
 
 FORMAT_VERSION = 2
@@ -88,6 +89,7 @@ def open_store(store: str | os.PathLike[str] | Location) -> xr.Dataset:
     path = store if isinstance(store, Location) else Location(store)
     run = path.read(RUN)
     manifest = require_store(path)
+    require_unmerged(path, [*manifest.variables, *manifest.others])
     if path.is_local:
         plain: Any = zarr.storage.LocalStore(path.address, read_only=True)
     else:

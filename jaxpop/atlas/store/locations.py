@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import shutil
 import uuid
 from contextlib import suppress
@@ -75,15 +76,14 @@ class Location:
     def read(self, name: str) -> Any:
         """A JSON file's content, or None if there is no such thing."""
         with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
-            with self.files.open(f"{self.root}/{name}") as file:
-                return json.load(file)
+            return json.loads(self.files.cat_file(f"{self.root}/{name}"))  # in one request
         return None
 
-    def write(self, name: str, content: Any, mode: str = "overwrite") -> None:
+    def write(self, name: str, content: Any) -> None:
         """As JSON, in one atomic step. On a disk, only the holder of the lock may do this."""
         path, text = f"{self.root}/{name}", json.dumps(content, indent=1).encode()
         if not self.is_local:
-            self.files.pipe_file(path, text, mode=mode)
+            self.files.pipe_file(path, text)
             return
         os.makedirs(os.path.dirname(path), exist_ok=True)
         Path(self.root, LOCKS, "pending").write_bytes(text)
@@ -102,6 +102,14 @@ class Location:
         finally:
             partial.unlink(missing_ok=True)
 
+    def create(self, name: str, content: bytes) -> None:
+        """Raises FileExistsError for all but one of those who try at once."""
+        if not self.is_local:
+            self.files.pipe_file(f"{self.root}/{name}", content, mode="create")
+            return
+        with open(f"{self.root}/{name}", "xb") as file:
+            file.write(content)
+
     def touch(self, name: str) -> None:
         self.files.pipe_file(f"{self.root}/{name}", b"")
 
@@ -116,6 +124,12 @@ class Location:
                 shutil.rmtree(path)
             else:
                 os.remove(path)
+
+
+def is_outage(error: Exception) -> bool:
+    """The drivers of object stores have errors of their own, which are no OSError."""
+    names = (kind.__name__ for kind in type(error).__mro__)
+    return any(re.search("Connection|Timeout|HTTPClient", name) for name in names)
 
 
 def _local_stamp(facts: os.stat_result) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import functools
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -26,7 +27,8 @@ from jaxpop.atlas.store.format import (
     require_store,
 )
 from jaxpop.atlas.store.format_1 import as_format_1
-from jaxpop.atlas.store.lease import locked, require_claim
+from jaxpop.atlas.store.lease import locked, require_claim, through_outages
+from jaxpop.atlas.store.letter_case import require_apart
 from jaxpop.atlas.store.locations import FORMAT_1_FILES, PRIVATE, RECEIPTS, Location
 from jaxpop.atlas.store.tiles import Inventory, Tiles
 from jaxpop.atlas.written import Written, same_responses
@@ -67,6 +69,9 @@ class Permit(NamedTuple):
 
     def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
         path = Location(self.address)
+        through_outages(path, lambda: self._write(path, region, values))
+
+    def _write(self, path: Location, region: Region, values: Mapping[str, np.ndarray]) -> None:
         if (manifest := read_manifest(path)) is None:
             raise FileNotFoundError(
                 f"A worker finds no store at {path}; use a shared file system or an object store."
@@ -94,7 +99,8 @@ class StoreSink:
         return (region for position, region in tiles if position not in self._found.whole)
 
     def write(self, region: Region, values: Mapping[str, np.ndarray]) -> None:
-        self._tiles.write(region, values, lambda: self.permit.check(self.path))
+        check = functools.partial(self.permit.check, self.path)
+        through_outages(self.path, lambda: self._tiles.write(region, values, check))
 
     def note(self, **facts: str) -> None:
         """Record what is computing the tiles. `history` lists each that has."""
@@ -117,8 +123,12 @@ class StoreSink:
         self.manifest = self.manifest._replace(
             attributes=attributes | {"history": json.dumps(history)}
         )
-        self.permit.check(self.path)
-        building.save(self.path, self.manifest)
+
+        def save() -> None:
+            self.permit.check(self.path)
+            building.save(self.path, self.manifest)
+
+        through_outages(self.path, save)
 
     def dataset(self) -> xr.Dataset:
         return open_store(self.path)
@@ -148,10 +158,12 @@ def open_for_writing(
             _record(path, found)
             yield StoreSink(path, schema, manifest, found)
             return
+        require_apart(path, names)
     else:
         building.require_free(path, manifest, names)
     with _explaining_a_full_disk(path), locked(path) as claim:
         tile = source.ready()  # before anything is replaced
+        through_outages(path, lambda: require_claim(path, claim))  # compiling may have stalled
         if path.read(RUN) != run:
             raise BlockingIOError(f"Another sweep has just written {path}; run this one again.")
         if resumed:
@@ -180,7 +192,7 @@ def keep_derived(store: str | os.PathLike[str], variables: dict[str, xr.Variable
     try:
         with _explaining_a_full_disk(path), locked(path):
             building.add_derived(path, require_store(path), variables)
-    except OSError as error:
+    except (OSError, ValueError) as error:
         warn(f"The labels were not saved in {path}: {error}")
 
 

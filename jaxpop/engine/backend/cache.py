@@ -8,8 +8,8 @@ from __future__ import annotations
 import hashlib
 import os
 import pickle
+import re
 import threading
-import uuid
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -20,14 +20,15 @@ from typing import Any, TypeVar
 import jax
 import jaxlib
 
-from jaxpop.folders import cache_folder
+from jaxpop.folders import SUFFIX, cache_folder, keep, kept
 
 Built = TypeVar("Built")
 
 MEGABYTES_ON_DISK = 512  # unless JAXPOP_CACHE_MB says otherwise
+_ENTRY = re.compile(rf"([0-9a-f]{{40}}|[0-9a-f]{{32}}\.partial){re.escape(SUFFIX)}")
 _PROGRAMS_IN_MEMORY = 256  # each holds a few hundred of the 65,530 mappings that Linux allows
 _SET_HERE = {"jax_default_device", "jax_enable_x64", "jax_default_matmul_precision"}
-_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_programs: OrderedDict[Hashable, Any] = OrderedDict()
 _building = threading.RLock()
 
 
@@ -39,11 +40,11 @@ def cached(key: Hashable, build: Callable[[], Built]) -> Built:
     """`key` must hold all that `build` reads, except JAX's settings, which are added here."""
     key = key, _settings()
     with _building:
-        if (found := _kept.pop(key, None)) is None:
+        if (found := _programs.pop(key, None)) is None:
             found = build()
-        _kept[key] = found
-        if len(_kept) > _PROGRAMS_IN_MEMORY:
-            _kept.popitem(last=False)
+        _programs[key] = found
+        if len(_programs) > _PROGRAMS_IN_MEMORY:
+            _programs.popitem(last=False)
         return found
 
 
@@ -52,14 +53,14 @@ def file_for(*key: object) -> Path | None:
     if None in key or (folder := cache_folder("kernels")) is None:
         return None
     tools = jax.__version__, jaxlib.__version__, _settings()
-    return folder / hashlib.sha256(repr((key, tools)).encode()).hexdigest()[:40]
+    return folder / (hashlib.sha256(repr((key, tools)).encode()).hexdigest()[:40] + SUFFIX)
 
 
 def read(file: Path | None) -> Any:
     """None for a missing, torn or foreign entry; zlib's checksum finds a torn one."""
     if file is not None:
         with suppress(Exception):
-            content = pickle.loads(zlib.decompress(file.read_bytes()))
+            content = pickle.loads(zlib.decompress(kept(file)))
             os.utime(file)
             return content
     return None
@@ -67,10 +68,8 @@ def read(file: Path | None) -> Any:
 
 def write(file: Path | None, content: object) -> None:
     if file is not None:
+        keep(file, zlib.compress(pickle.dumps(content), 1))
         with suppress(OSError):
-            partial = file.with_name(f"{uuid.uuid4().hex}.partial")
-            partial.write_bytes(zlib.compress(pickle.dumps(content), 1))
-            partial.replace(file)
             _prune(file.parent)
 
 
@@ -79,7 +78,7 @@ def _prune(folder: Path) -> None:
     room = 1e6 * MEGABYTES_ON_DISK
     with suppress(KeyError, ValueError):
         room = 1e6 * float(os.environ["JAXPOP_CACHE_MB"])
-    entries = [(path.stat(), path) for path in folder.iterdir()]
+    entries = [(path.stat(), path) for path in folder.iterdir() if _ENTRY.fullmatch(path.name)]
     for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         if (room := room - facts.st_size) < 0:
             os.remove(path)

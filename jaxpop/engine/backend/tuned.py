@@ -52,6 +52,8 @@ def _suited(setting: Setting) -> Setting:
         raise Unsupported(f"over {LARGEST_STATE} states")
     if setting.calls_out or step.calls_out:
         raise Unsupported("a callback")
+    if step.has_own_primitive:  # it could have the name of one of JAX's
+        raise Unsupported("a primitive of its own")
     if max(products, default=0) > _LARGEST_PRODUCT:
         raise Unsupported("a large matrix product")
     return setting
