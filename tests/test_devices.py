@@ -96,13 +96,14 @@ def test_older_processors_give_the_same_digits(monkeypatch, name):
     ("processor", "machine"),
     [
         (cpu.Processor("aarch64-unknown-linux-gnu", "generic", "+neon"), 183),
+        (cpu.Processor("arm64-apple-darwin", "apple-m1", "+neon"), None),
         pytest.param(
-            cpu.Processor("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f"),
+            cpu.Processor("x86_64-pc-windows-msvc-elf", "skylake-avx512", "+avx512f"),
             62,
             marks=pytest.mark.slow,
         ),
     ],
-    ids=["AArch64", "AVX-512"],
+    ids=["AArch64", "macOS", "Windows with AVX-512"],
 )
 def test_a_sweep_compiles_for_other_processors(monkeypatch, processor, machine):
     """`machine` is the processor's number in an ELF file. Nothing is run."""
@@ -118,7 +119,10 @@ def test_a_sweep_compiles_for_other_processors(monkeypatch, processor, machine):
     )
     sweep_pipeline(jp.models.circle_map(), Grid({"K": [1.0]})).prepare(tuned.machine_for, 100)
     assert len(made) > 8
-    assert {(code.content[:4], code.content[18]) for code in made} == {(b"\x7fELF", machine)}
+    if machine is None:  # Mach-O, for 64-bit ARM
+        assert {code.content[:8] for code in made} == {bytes.fromhex("cffaedfe0c000001")}
+    else:
+        assert {(code.content[:4], code.content[18]) for code in made} == {(b"\x7fELF", machine)}
 
 
 def test_a_small_grid_uses_every_core(monkeypatch):

@@ -42,7 +42,7 @@ def locked(path: Location) -> Iterator[int]:
 
 
 def require_claim(path: Location, claim: int | None) -> None:
-    if claim is not None and _last_claim(path) != claim:
+    if claim is not None and _last_claim(path) > claim:
         raise BlockingIOError(
             f"This sweep stalled, and another has taken over {path}; it has stopped writing."
         )
