@@ -33,7 +33,8 @@ LAYERS = [
     {"blocks", "matrices"},
     {"definition"},
     {"compiler"},
-    {"checks", "folders", "regimes", "version"},
+    {"folders"},
+    {"checks", "regimes", "version"},
 ]
 
 

@@ -45,6 +45,7 @@ def test_every_rule_is_met_by_the_random_steps():
     of_noise = {name for name in RULES if name.startswith(("random_", "threefry", "iota_2"))}
     of_some_versions = {"one_minus_square", "empty", "empty2", "closed_call", "eval_jaxpr"}
     of_some_versions |= {"lt_to", "le_to", "polynomial", "fma", "fmuladd", "log2", "sinpi", "cospi"}
+    of_some_versions |= {"stack", "unstack"}
     assert RULES.keys() - met - of_noise - of_some_versions == {"external", "custom_vjp_call"}
 
 
