@@ -157,7 +157,7 @@ run = lambda: jp.sweep(jp.models.logistic(), over, measures=["mean"], tile=50, b
 spread = run()
 with jax.default_device(jax.devices()[2]):
     assert run().identical(spread)
-print(max(len(kernel._compiled) for kernel in cache._kept.values() if hasattr(kernel, "_compiled")))
+print(max(len(getattr(kernel, "_compiled", ())) for kernel in cache._programs.values()))
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAXPOP_CACHE": str(tmp_path)}
     ended = python("-c", script, env={**os.environ, **flags})
