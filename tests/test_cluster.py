@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -254,9 +255,20 @@ def test_a_worker_with_another_model_stops_the_run(client, tmp_path, monkeypatch
     client.run(lambda path: sys.path.append(path), str(tmp_path / "theirs"))
     monkeypatch.syspath_prepend(tmp_path / "ours")
     decay = importlib.import_module("rates").decay
-    with jax.enable_x64():
-        exact = jax.numpy.asarray(0.1)  # a worker unpickles it as float32
-    for step in (lambda x: decay(x), lambda x: exact * x):
-        with pytest.raises(ValueError, match=r"Worker \d at tcp://127.0.0.1:\d+ has another model"):
-            jp.sweep(jp.model(step, x0=1.0), measures=["mean"], store=tmp_path / "a", client=client)
+    model = jp.model(lambda x: decay(x), x0=1.0)
+    with pytest.raises(ValueError, match=r"Worker \d at tcp://127.0.0.1:\d+ has another model"):
+        jp.sweep(model, measures=["mean"], store=tmp_path / "a", client=client)
     assert not list(tmp_path.glob("a/mean/c*"))
+
+
+@pytest.mark.slow
+def test_a_worker_never_runs_with_a_rounded_constant(client, tmp_path):
+    with jax.enable_x64():
+        exact = jax.numpy.asarray(0.1)
+    model = jp.model(lambda x: 0 * x + exact, x0=0.1)
+    options = dict(measures=["mean"], transient=0, steps=1, store=tmp_path / "a", client=client)
+    if pickle.loads(pickle.dumps(exact)).dtype == np.float32:  # as in JAX 0.10
+        with pytest.raises(ValueError, match="has another model.*float64 constant"):
+            jp.sweep(model, **options)
+    else:
+        assert jp.sweep(model, **options)["mean"].values.item() == 0.1

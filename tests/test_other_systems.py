@@ -166,6 +166,8 @@ for name in ("fcntl", "resource", "pwd", "grp", "termios"):
     sys.modules[name] = None
 for name in ("sysconf", "getuid", "geteuid", "sched_getaffinity", "fork", "kill", "fchmod"):
     delattr(os, name)
+if hasattr(os, "process_cpu_count"):
+    os.process_cpu_count = os.cpu_count  # as Python defines it where there is no affinity
 del psutil.Process.rlimit
 import jaxpop.cli
 jaxpop.cli.main()
