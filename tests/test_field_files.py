@@ -1,5 +1,6 @@
 """Layouts that ecologists' files really have, and the doubts that they raise."""
 
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -201,6 +202,19 @@ def test_fates_give_a_life_history_and_an_interval(saved, command):
     close(found.R0, [0, 1, 20] @ visits[:, 0])
     assert found.growth_rate_interval[0] < found.growth_rate < found.growth_rate_interval[1]
     assert "bootstrap interval" in command(f"demography {path} --recruitment 0.5")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "fate/stage,young,adult|young,0,8|adult,.5,0",
+        ",,stage,|,,young,adult|fate,young,0,8|,adult,.5,0",
+        "fate,stage 1,stage 2|stage 1,0,8|stage 2,.5,0",
+        "stage,fate,young|1,2,0|1,0,0|2,0,8",
+    ],
+)
+def test_the_command_tells_a_matrix_from_records_of_fates(saved, command, text):
+    assert re.search(r"growth rate +2\.000000", command(f"demography {saved(text)}"))
 
 
 def test_the_bootstrap_of_one_survival_is_binomial(saved):

@@ -81,7 +81,6 @@ def load_matrix(
 ) -> tuple[xr.DataArray, Any]:
     """The matrix, and its reproductive part where the file tells it."""
     import jaxpop as jp
-    from jaxpop.readers.r_tables import IsDatabase
 
     if species is not None and name.lower().endswith((".rdata", ".rda", ".rds")):
         return _from_database(name, species, matrix)
@@ -96,21 +95,36 @@ def load_matrix(
             **text,
         )
         return leslie, leslie.fecundity
+    roles = choices(columns)
+    if "fate" in (roles or ()) or (found := _unless_fates(name, blank, **text)) is None:
+        stages = stages and [stage.strip() for stage in stages.split(",")]
+        options = dict(stages=stages, recruitment=recruitment, dead=dead, rows=choices(rows))
+        found = jp.read_fates(name, columns=roles, **options, **text)
+        return found, found.fecundity
+    if found.ndim == 3 and (matrix is not None or len(found) == 1):
+        found = found[whole_number("--matrix", matrix or 0, 0, len(found) - 1)]
+    return found, None
+
+
+def _unless_fates(name: str, blank: Any, **text: Any) -> xr.DataArray | None:
+    """The matrix is tried first, since its corner or margin may say "fate" too."""
+    import jaxpop as jp
+    from jaxpop.readers.r_tables import IsDatabase
+
     try:
-        if "fate" in (choices(columns) or ()) or _holds_fates(name, **text):
-            stages = stages and [stage.strip() for stage in stages.split(",")]
-            options = dict(stages=stages, recruitment=recruitment, dead=dead, rows=choices(rows))
-            found = jp.read_fates(name, columns=choices(columns), **options, **text)
-            return found, found.fecundity
         found = jp.read_matrix(name, blank=blank, **text)
-        if found.ndim == 3 and (matrix is not None or len(found) == 1):
-            found = found[whole_number("--matrix", matrix or 0, 0, len(found) - 1)]
-        return found, None
     except IsDatabase:
         example = printable(jp.read_compadre(name)[0].attrs["species"])
         raise ValueError(
-            f"{Path(name).name} holds many species; choose one, as --species '{example}'."
+            f'{Path(name).name} is a database; choose from it with --species "{example}".'
         ) from None
+    except ValueError:
+        if _holds_fates(name, **text):
+            return None
+        raise
+    # A few records, in numbered stages, may happen to be square.
+    is_doubtful = any("fate" in stage.casefold() for stage in found.to_stage.values)
+    return None if is_doubtful and _holds_fates(name, **text) else found
 
 
 def _holds_fates(name: str, **text: Any) -> bool:
