@@ -268,7 +268,9 @@ def test_a_worker_never_runs_with_a_rounded_constant(client, tmp_path):
     model = jp.model(lambda x: 0 * x + exact, x0=0.1)
     options = dict(measures=["mean"], transient=0, steps=1, store=tmp_path / "a", client=client)
     if pickle.loads(pickle.dumps(exact)).dtype == np.float32:  # as in JAX 0.10
-        with pytest.raises(ValueError, match="has another model.*float64 constant"):
+        refusal = r"Worker \d at tcp://127.0.0.1:\d+ has another model.*float64 constant"
+        with pytest.raises(ValueError, match=refusal):
             jp.sweep(model, **options)
+        assert not list(tmp_path.glob("a/mean/c*"))
     else:
         assert jp.sweep(model, **options)["mean"].values.item() == 0.1
