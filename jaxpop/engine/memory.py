@@ -30,7 +30,8 @@ def _cgroup_limits() -> Iterator[int]:
     with suppress(OSError):
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            groups |= {group} if not controllers or "memory" in controllers.split(",") else set()
+            if not controllers or "memory" in controllers.split(","):
+                groups.add(group)
     for own in map(PurePosixPath, groups):
         for level in (str(one).lstrip("/") for one in (own, *own.parents)):
             second_version = _GROUPS / level / "memory.max"

@@ -26,6 +26,14 @@ class Intervals(NamedTuple):
     better: Optimum | None  # an optimum that a profile came upon
 
 
+class Directions(NamedTuple):
+    """Of the information on the parameters, once it is scaled to a diagonal of ones."""
+
+    scale: np.ndarray
+    values: np.ndarray
+    vectors: np.ndarray
+
+
 def intervals(
     estimator: Estimator,
     optima: list[Optimum],
@@ -36,8 +44,9 @@ def intervals(
     largest_count: float,
 ) -> Intervals:
     """Whatever the method, what has no curvature to speak of is profiled."""
-    best, (variables, reaches) = optima[0], wald(optima[0], bounds, report, level)
-    fall, count = cutoff(report, level), len(reaches)
+    best, count, fall = optima[0], len(bounds.low), cutoff(report, level)
+    directions = _directions(best, count)
+    variables, reaches = wald(best, directions, bounds, report, level)
     profiles = Profiles(estimator, optima, bounds, fall, np.log(max(largest_count, 1)))
     wanted = np.flatnonzero(np.isnan(reaches)).tolist()
     is_checked = estimator.is_quick and (method == "auto" or bool(wanted))
@@ -53,8 +62,9 @@ def intervals(
         which = SIDES.index(side)
         ends[i, which] = valid[i, which] if np.isinf(end.place) else own.bounded(end.place)
         level_at[i, which] = end.is_level
-    sides, is_lost = level_at @ np.array(SIDES), level_at.any(1) | (ends == valid).all(1)
-    ridges = _ridges(best, is_lost := is_lost | np.isnan(reaches))
+    sides = level_at @ np.array(SIDES)
+    is_lost = level_at.any(1) | (ends == valid).all(1) | np.isnan(reaches)
+    ridges = _ridges(directions, is_lost)
     is_lost |= np.isin(range(count), [i for group in ridges for i in group])
     variables["identifiable"] = "parameter", ~is_lost
     variables["bound"] = "parameter", np.select([sides < 0, sides > 0], valid.T, np.nan)
@@ -68,32 +78,30 @@ def intervals(
     return Intervals(variables, ridges, fitting, profiles.lowest if is_bettered else None)
 
 
-def _directions(best: Optimum, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of the information on the parameters: their scales, and then its eigenvalues and vectors."""
+def _directions(best: Optimum, count: int) -> Directions:
     own, mixed = best.hessian[:count, :count], best.hessian[:count, count:]
     information = (
         own - mixed @ np.linalg.pinv(best.hessian[count:, count:], 1e-12, hermitian=True) @ mixed.T
     )
     scale = np.sqrt(np.abs(np.diag(information)) + 1e-12)
-    return scale, *np.linalg.eigh(information / np.outer(scale, scale))
+    return Directions(scale, *np.linalg.eigh(information / np.outer(scale, scale)))
 
 
-def _ridges(best: Optimum, is_lost: np.ndarray) -> list[list[int]]:
+def _ridges(directions: Directions, is_lost: np.ndarray) -> list[list[int]]:
     """Each parameter that is not pinned down, with those that can make up for it."""
-    _, values, vectors = _directions(best, len(is_lost))
-    level = vectors[:, values < _RIDGE]
+    level = directions.vectors[:, directions.values < _RIDGE]
     labels = connected_components(np.abs(level @ level.T) > _TAKES_PART)[1]
     groups = (np.flatnonzero(labels == label).tolist() for label in np.unique(labels[is_lost]))
     return [group for group in groups if len(group) > 1]
 
 
 def wald(
-    best: Optimum, bounds: Bounds, report: Report, level: float
+    best: Optimum, directions: Directions, bounds: Bounds, report: Report, level: float
 ) -> tuple[dict[str, Any], np.ndarray]:
     """Wald intervals, and their half widths on the unbounded scale, which keeps them in range."""
     count, freedom = len(bounds.low), report.freedom
     inflation = report.observations / freedom or 1
-    scale, values, vectors = _directions(best, count)
+    scale, values, vectors = directions
     flat = values < _FLAT
     covariance = (
         inflation

@@ -66,11 +66,8 @@ def uncertainty(
     cells = problem.cells(values, np.arange(draws, dtype=np.uint64)[:, None].view(np.uint32))
     if x0 is None and "last_state" in fitted:
         starts = fitted.last_state.dropna("replicate").values.astype(problem.dtype)
-        cells = (
-            cells._replace(x0=np.resize(model._held(starts), (draws, problem.size)))
-            if len(starts)
-            else cells
-        )
+        if len(starts):
+            cells = cells._replace(x0=np.resize(model._held(starts), (draws, problem.size)))
     runs = Pipeline(
         SweepPlan(
             Selection(problem, None, problem.size if problem.size <= 5 else 2), transient, steps
@@ -115,10 +112,8 @@ def _drawn(problem: Problem, fitted: xr.Dataset, draws: int) -> np.ndarray:
         return sampling.from_the_curvature(fitted, setup.get("freedom") or np.inf, draws, rng)
     estimator, bounds = fitted_estimator(problem, fitted)
     assert isinstance(estimator, Prediction)
-    count, local = (
-        len(problem.varied),
-        functools.partial(estimator.information, fitted.dispersion.values),
-    )
+    count = len(problem.varied)
+    local = functools.partial(estimator.information, fitted.dispersion.values)
     centre = np.r_[first_guess(problem, bounds), setup["optimum"][count:]]
     with precision("float64"):
         points, worth = sampling.from_the_likelihood(

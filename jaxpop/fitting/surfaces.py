@@ -51,11 +51,8 @@ def likelihood_surface(model: Model, fitted: xr.Dataset, over: Mapping[str, Any]
     problem = fitted_problem(
         model, fitted, x0=json.loads(facts.get("x0", "null")), seed=facts.get("seed", 0)
     )
-    (estimator, bounds), setup, grid = (
-        fitted_estimator(problem, fitted),
-        setup_of(fitted),
-        Grid(over),
-    )
+    estimator, bounds = fitted_estimator(problem, fitted)
+    setup, grid = setup_of(fitted), Grid(over)
     if not grid.names or grid.size > MOST_CELLS:
         raise ValueError(f"over must give at least one axis, and at most {MOST_CELLS:,} cells.")
     for name, axis in grid.axes.items():

@@ -37,13 +37,14 @@ _VARIABLES = {
     "primitive": ((), "irreducible and not cyclic"),
     "notes": ((), "why a value is NaN, and what else to know"),
 }
-TIMES: tuple[str, ...] = (
+_TIMES = (
     "generation_time",
     "cohort_generation_time",
     "parental_age",
     "age_at_maturity",
+    "life_expectancy",
+    "age",
 )
-TIMES += ("life_expectancy", "age")
 
 
 def demography(
@@ -110,7 +111,7 @@ def demography(
 
 def _with_units(found: xr.Dataset, step: float) -> xr.Dataset:
     unit = "steps" if step == 1 else f"steps of {step:g} in the life table's ages"
-    for name in TIMES:
+    for name in _TIMES:
         found[name].attrs["units"] = unit
     if step != 1:
         note = f"times are in {unit}, and the growth rate is for one such step"

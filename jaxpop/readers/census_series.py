@@ -198,12 +198,11 @@ class _Request:
     def _with_a_time_column(self, table: Sheet) -> Sheet:
         if "time" in self.given:
             return table
-        across = from_times_across(table, _ROLES["replicate"][0])
-        if across or not any(
-            has_role(row, _ROLES["time"], None) and _is_a_header(row) for row in table.rows
-        ):
-            return across or with_a_time_header(table) or table
-        return table
+        if across := from_times_across(table, _ROLES["replicate"][0]):
+            return across
+        if any(has_role(row, _ROLES["time"], None) and _is_a_header(row) for row in table.rows):
+            return table
+        return with_a_time_header(table) or table
 
     def _dated(self, columns: list[Column], table: Sheet) -> list[Column]:
         """With any columns of year, month and day as one."""

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from jaxpop.checks import positive_number, unknown, warn, whole_number
 from jaxpop.matrices import fates
+from jaxpop.matrices.perron import spectral_radius
 from jaxpop.readers.columns import Column, check_roles, has_role, listed, named, pick, read_columns
 from jaxpop.readers.labels import chosen_rows, singular, warn_of_lookalikes
 from jaxpop.readers.matrix_files import split_matrix
@@ -22,19 +23,20 @@ from jaxpop.readers.regions import Misshapen, Region, headed_regions, open_sheet
 from jaxpop.readers.sheets import Cell, Sheet, folded
 
 MOST_STAGES = 100
+_NOT_YET_RECRUITS = re.compile(r"\b(fruits?|seeds?|eggs?|flowers?)\b")
 _ROLES = {
     "fate": (r"\bfates?\b", r"^to\b|\bnext\b|^(stage|class|state) ?(t ?1|2)$"),
     "stage": (r"^(life |size |age )?(stage|class|state)( ?(t|t0|1))?$|^from\b", r"\bstage\b"),
     "offspring": (
         r"\b(offspring|recruits?|seedlings?|births|young|daughters|calves|pups|chicks|fledglings)\b",
-        r"fecund|fertil|\b(fruits?|seeds?|eggs?|flowers?)\b",
+        f"fecund|fertil|{_NOT_YET_RECRUITS.pattern}",
     ),
 }
-_DEAD = ("dead", "died", "death", "die", "d", "x", "0")
+_DEAD = ("dead", "died", "death", "die")
+_MAY_BE_DEAD = ("d", "x", "0")  # unless a stage has that name
 _YOUNG = (
     "seed egg spore recruit seedling newborn calf pup larva nymph yearling juvenile young small"
 )
-_NOT_YET_RECRUITS = re.compile(r"\b(fruits?|seeds?|eggs?|flowers?)\b")
 _FREQUENCY = re.compile(r"n|count|number|freq|frequency|individuals")
 
 
@@ -104,7 +106,7 @@ def read_fates(
         )
     matrix.coords["records"] = "from_stage", np.bincount(records.stage)
     return matrix.assign_attrs(
-        growth_rate=float(np.abs(np.linalg.eigvals(matrix.values)).max()),
+        growth_rate=spectral_radius(matrix.values),
         growth_rate_interval=fates.growth_interval(records, level, seed).tolist(),
         level=level,
     )
@@ -145,10 +147,8 @@ class _Request:
         names, now, then = self._moves(numbers, stage, fate)
         counts = np.transpose([_counted(numbers, column, now) for column in young])
         order = self._order(names, now, then, young, np.nansum(counts, 1), name)
-        names, place = (
-            [names[i] for i in order],
-            np.r_[np.argsort(order), fates.UNKNOWN, fates.DEAD],
-        )
+        names = [names[i] for i in order]
+        place = np.r_[np.argsort(order), fates.UNKNOWN, fates.DEAD]
         recruits = np.array([self._recruits(column, names, name) for column in young])
         return names, fates.Records(place[now], place[then], counts @ recruits)
 
@@ -174,11 +174,11 @@ class _Request:
         keys = list(dict.fromkeys(folded(cell.text) for cell in stage.cells))
         if len(keys) > MOST_STAGES:
             raise ValueError(f"{numbers.name} has over {MOST_STAGES} stages; put sizes in classes.")
-        for cell in (c for c in stage.cells if folded(c.text) in _DEAD[:4]):
+        for cell in (c for c in stage.cells if folded(c.text) in _DEAD):
             raise numbers.error(cell, "is no stage to start from", "remove the row")
         codes = {key: number for number, key in enumerate(keys)}
-        deaths = _DEAD if self.dead is None else (*_DEAD[:4], *map(folded, listed(self.dead)))
-        codes = dict.fromkeys(deaths, fates.DEAD) | codes
+        others = _MAY_BE_DEAD if self.dead is None else map(folded, listed(self.dead))
+        codes = dict.fromkeys((*_DEAD, *others), fates.DEAD) | codes
         for cell in (c for c in fate.cells if folded(c.text) not in codes and not is_missing(c)):
             raise numbers.error(
                 cell,
